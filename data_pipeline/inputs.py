@@ -1,0 +1,35 @@
+"""Turns the INPUT arguments of a command into scenes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from data_pipeline.errors import InputError
+from data_pipeline.readers import argoverse1
+from data_pipeline.scene import Scenes
+from data_pipeline.store import Store, is_store
+
+
+def open_inputs(inputs: Sequence[str], maps: Path | None = None, split: str = "val") -> Scenes:
+    """Raw scene files and folders of them, or one split of one store."""
+    if stores := [path for path in inputs if is_store(path)]:
+        if len(inputs) > 1:
+            raise InputError(f"{stores[0]} is a store, which must be the only input. Run once for each.")
+        return Store(stores[0]).split(split)
+    by_id: dict[str, str] = {}
+    for path in (file for given in inputs for file in _files(Path(given))):
+        if (stem := Path(path).stem) in by_id:
+            raise InputError(
+                f"{by_id[stem]} and {path} have the same scene ID, so their forecasts couldn't be told apart. "
+                "Run once for each."
+            )
+        by_id[stem] = path
+    return argoverse1.open_files(list(by_id.values()), maps)
+
+
+def _files(path: Path) -> list[str]:
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Give a scene's file, a folder of them, or a store.")
+    found = argoverse1.scene_files(path) if path.is_dir() else [str(path)]
+    if not found:
+        raise InputError(f"{path} holds no .csv file. Give one split's folder, such as {path / 'val'}.")
+    return found

@@ -1,0 +1,183 @@
+"""The one record that every reader gives and every model starts from: float64, metres, map frame."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+LANE_REACH = 80.0
+"""A scene keeps every lane that comes within this many metres of an observed position."""
+
+
+class AgentType(enum.IntEnum):
+    VEHICLE = 0
+    PEDESTRIAN = 1
+    MOTORCYCLIST = 2
+    CYCLIST = 3
+    BUS = 4
+    STATIC = 5
+    BACKGROUND = 6
+    CONSTRUCTION = 7
+    RIDERLESS_BICYCLE = 8
+    UNKNOWN = 9
+
+
+class Category(enum.IntEnum):
+    """How a benchmark treats a track."""
+
+    FRAGMENT = 0
+    UNSCORED = 1
+    SCORED = 2
+    FOCAL = 3
+
+
+class Turn(enum.IntEnum):
+    NONE = 0
+    LEFT = 1
+    RIGHT = 2
+
+
+class LaneType(enum.IntEnum):
+    VEHICLE = 0
+    BIKE = 1
+    BUS = 2
+
+
+class Link(enum.IntEnum):
+    SUCCESSOR = 0
+    LEFT = 1
+    RIGHT = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class DatasetSpec:
+    """What all scenes of a dataset share. Models take their horizons from it."""
+
+    name: str
+    observed_steps: int
+    future_steps: int
+    step_seconds: float = 0.1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tracks:
+    """Observed steps, then future ones. A value is NaN where the track has no row."""
+
+    ids: tuple[str, ...]
+    position: Float[np.ndarray, "tracks steps 2"]
+    type: Int[np.ndarray, "tracks"]
+    category: Int[np.ndarray, "tracks"]
+    heading: Float[np.ndarray, "tracks steps"] | None = None  # radians; only if the dataset records it
+    velocity: Float[np.ndarray, "tracks steps 2"] | None = None  # m/s; recorded together with headings
+
+    @functools.cached_property
+    def present(self) -> Bool[np.ndarray, "tracks steps"]:
+        return ~np.isnan(self.position[..., 0])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Polylines:
+    """Lines of different lengths, end to end in one array."""
+
+    points: Float[np.ndarray, "points 2"]
+    lengths: Int[np.ndarray, "lines"]
+
+    @classmethod
+    def of(cls, lines: Sequence[np.ndarray] = ()) -> "Polylines":
+        return cls(np.concatenate([np.zeros((0, 2)), *lines]), np.array([len(line) for line in lines], int))
+
+    @functools.cached_property
+    def starts(self) -> Int[np.ndarray, "lines"]:
+        return np.cumsum(self.lengths) - self.lengths
+
+    @functools.cached_property
+    def boxes(self) -> Float[np.ndarray, "2 lines 2"]:
+        """The lower and the upper corner of each line's bounding box."""
+        return np.stack([edge.reduceat(self.points, self.starts) for edge in (np.minimum, np.maximum)])
+
+    def split(self) -> list[np.ndarray]:
+        return np.split(self.points, self.starts[1:]) if len(self.lengths) else []
+
+    def take(self, lines: Int[np.ndarray, "kept"]) -> "Polylines":
+        lengths = self.lengths[lines]
+        shift = np.repeat(self.starts[lines] - (np.cumsum(lengths) - lengths), lengths)
+        return Polylines(self.points[shift + np.arange(len(shift))], lengths)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Lanes:
+    """Centrelines of two or more points, in the direction of travel."""
+
+    ids: Int[np.ndarray, "lanes"]
+    centrelines: Polylines
+    attributes: Int[np.ndarray, "lanes 4"]  # in an intersection, Turn, has traffic control, LaneType
+    links: Int[np.ndarray, "links 3"]  # from row, to row, Link
+
+    @classmethod
+    def empty(cls) -> "Lanes":
+        return cls(np.zeros(0, int), Polylines.of(), np.zeros((0, 4), int), np.zeros((0, 3), int))
+
+    def take(self, rows: Int[np.ndarray, "kept"]) -> "Lanes":
+        new_row = np.full(len(self.ids), -1)
+        new_row[rows] = np.arange(len(rows))
+        kept = new_row >= 0
+        links = self.links[kept[self.links[:, 0]] & kept[self.links[:, 1]]]
+        links = np.column_stack([new_row[links[:, :2]], links[:, 2]])
+        return Lanes(self.ids[rows], self.centrelines.take(rows), self.attributes[rows], links)
+
+    def near(self, positions: Float[np.ndarray, "tracks steps 2"], reach: float = LANE_REACH) -> "Lanes":
+        """The lanes whose bounding box is within `reach` of some track's bounding box."""
+        low, high = np.fmin.reduce(positions, axis=1), np.fmax.reduce(positions, axis=1)
+        lane_low, lane_high = self.centrelines.boxes
+        inside = (lane_high >= np.fmin.reduce(low) - reach) & (lane_low <= np.fmax.reduce(high) + reach)
+        rows = np.flatnonzero(inside[:, 0] & inside[:, 1])
+        gap = np.maximum(np.maximum(lane_low[rows, None] - high, low - lane_high[rows, None]), 0)
+        return self.take(rows[(gap[..., 0] ** 2 + gap[..., 1] ** 2 <= reach**2).any(axis=1)])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scene:
+    id: str
+    spec: DatasetSpec
+    city: str
+    timestamps: Float[np.ndarray, "steps"]  # seconds; NaN for a future that was withheld
+    tracks: Tracks
+    lanes: Lanes
+    ego: int | None = None  # the recording vehicle's row in `tracks`
+    boundaries: Polylines = dataclasses.field(default_factory=Polylines.of)  # for pictures only
+    crossings: Polylines = dataclasses.field(default_factory=Polylines.of)  # for pictures only
+
+    @property
+    def now(self) -> int:
+        """The last observed step."""
+        return self.spec.observed_steps - 1
+
+    @property
+    def focal(self) -> int:
+        """The row of the track that the benchmark scores."""
+        return int(np.argmax(self.tracks.category == Category.FOCAL))
+
+    @property
+    def past(self) -> Float[np.ndarray, "tracks observed 2"]:
+        return self.tracks.position[:, : self.now + 1]
+
+    @property
+    def future(self) -> Float[np.ndarray, "tracks future 2"]:
+        return self.tracks.position[:, self.now + 1 :]
+
+    @property
+    def has_truth(self) -> bool:
+        """Whether the focal track's whole future is known."""
+        return not np.isnan(self.future[self.focal]).any()
+
+
+class Scenes(Protocol):
+    """Anything that gives scenes by number: a list, raw files, or a split of a store."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int, /) -> Scene: ...

@@ -1,0 +1,94 @@
+"""Reads a store: a TFDS ArrayRecord dataset of Scenes, with `store.json` beside it."""
+
+import functools
+import os
+import threading
+from pathlib import Path
+from typing import Any
+
+import filelock
+from etils import epath
+
+from data_pipeline import files
+from data_pipeline.errors import InputError
+from data_pipeline.scene import DatasetSpec, Scene
+
+FORMAT_VERSION = 1
+MANIFEST = "store.json"
+TFDS_METADATA = ("dataset_info.json", "features.json")
+
+
+def is_store(path: files.PathLike) -> bool:
+    return (epath.Path(path) / MANIFEST).exists()
+
+
+class Store:
+    def __init__(self, path: files.PathLike):
+        self.path = epath.Path(path)
+        if not is_store(path):
+            state = "is not a finished store" if self.path.exists() else "does not exist"
+            raise InputError(f"{path} {state}. Make it with `jaxmotion prepare RAW --data {path}`.")
+        manifest = files.read_versioned(self.path / MANIFEST, FORMAT_VERSION)
+        self.spec = DatasetSpec(**manifest["dataset"])
+        self.source: str = manifest["source"]
+        self.splits: dict[str, dict[str, Any]] = manifest["splits"]
+
+    def split(self, name: str) -> "Split":
+        if name not in self.splits:
+            raise InputError(f"{self.path} has no split {name!r}. It has: {', '.join(self.splits)}.")
+        return Split(self, name)
+
+
+class Split:
+    """Scenes by number. It pickles without its open files, so loader processes can take it."""
+
+    def __init__(self, store: Store, name: str):
+        self.store, self.name = store, name
+        self.fingerprint: str = store.splits[name]["fingerprint"]
+
+    def __len__(self) -> int:
+        return self.store.splits[self.name]["scenes"]
+
+    def __getitem__(self, index: int) -> Scene:
+        from data_pipeline import records
+
+        if not 0 <= index < len(self):
+            raise IndexError(index)
+        with _READING:
+            try:
+                example = self._source[index]
+            except (RuntimeError, ValueError, IndexError) as error:
+                raise self._damaged(f"scene {index} of {self.name!r} can't be read: {error}") from None
+        return records.decode(example, self.store.spec)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_source"}
+
+    @functools.cached_property
+    def _source(self) -> Any:
+        import tensorflow_datasets as tfds
+
+        shards = self.store.splits[self.name]["shards"]
+        folder = self._local_copy(shards) if files.is_remote(self.store.path) else Path(self.store.path)
+        for name in (*TFDS_METADATA, *shards):
+            if not (folder / name).exists():
+                raise self._damaged(f"{name} is missing")
+            if name in shards and (folder / name).stat().st_size != shards[name]:
+                raise self._damaged(f"{name} should have {shards[name]} bytes")
+        return tfds.builder_from_directory(os.fspath(folder.absolute())).as_data_source(split=self.name)
+
+    def _local_copy(self, shards: dict[str, int]) -> Path:
+        """Training reads scenes in random order, which would cost a request each in an object store."""
+        folder = files.cache_folder("stores", self.fingerprint)
+        with filelock.FileLock(folder / ".lock"):
+            for name in (*TFDS_METADATA, *shards):
+                if not (folder / name).exists():
+                    with files.atomic(folder / name) as draft:
+                        files.copy_file(self.store.path / name, draft)
+        return folder
+
+    def _damaged(self, fault: str) -> InputError:
+        return InputError(f"{self.store.path} is damaged: {fault}. Copy or prepare it again.")
+
+
+_READING = threading.Lock()  # a source opens its files lazily, and its readers keep a position
