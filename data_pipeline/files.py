@@ -18,6 +18,10 @@ from data_pipeline.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+class NewerFormat(InputError):
+    """A file that a later release wrote."""
+
+
 def is_remote(path: PathLike) -> bool:
     return "://" in os.fspath(path)
 
@@ -96,7 +100,7 @@ def read_versioned(path: PathLike, newest: int) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it from a copy, or make it again.") from None
     if version > newest:
-        raise InputError(
+        raise NewerFormat(
             f"{path} has format version {version}, and this release reads up to {newest}. Upgrade jaxmotion."
         )
     return record

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from data_pipeline.errors import InputError
 from data_pipeline.readers import argoverse1
-from data_pipeline.scene import Scenes
+from data_pipeline.readers.base import RawScenes
+from data_pipeline.scene import Scene, Scenes
 from data_pipeline.store import Store, is_store
 
 
@@ -24,6 +25,17 @@ def open_inputs(inputs: Sequence[str], maps: Path | None = None, split: str = "v
             )
         by_id[stem] = path
     return argoverse1.open_files(list(by_id.values()), maps)
+
+
+def open_scene(path: str, maps: Path | None = None, split: str = "val", scene_id: str | None = None) -> Scene:
+    """The scene with this ID, or the first."""
+    scenes = open_inputs([path], maps, split)
+    if isinstance(scenes, RawScenes) and scene_id is not None:  # a file is named after its scene
+        scenes = RawScenes(scenes.reader, [item for item in scenes.items if Path(item).stem == scene_id])
+    for index in range(len(scenes)):
+        if scene_id in ((scene := scenes[index]).id, None):
+            return scene
+    raise InputError(f"{path} has no scene {scene_id!r}. Check --scene, and for a store --split.")
 
 
 def _files(path: Path) -> list[str]:

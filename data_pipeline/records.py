@@ -87,6 +87,4 @@ def decode(example: dict[str, Any], spec: DatasetSpec) -> Scene:
     centrelines, boundaries, crossings = map(Polylines, points, lengths)
     lanes = Lanes(example["lanes"][:, 0], centrelines, example["lanes"][:, 1:], example["links"])
     timestamps = example["timestamps"][:, 0]
-    return Scene(
-        header["id"], spec, header["city"], timestamps, tracks, lanes, header["ego"], boundaries, crossings
-    )
+    return Scene(header["id"], spec, header["city"], timestamps, tracks, lanes, header["ego"], boundaries, crossings)

@@ -42,12 +42,16 @@ class Store:
 class Split:
     """Scenes by number. It pickles without its open files, so loader processes can take it."""
 
-    def __init__(self, store: Store, name: str):
+    def __init__(self, store: Store, name: str, limit: int | None = None):
         self.store, self.name = store, name
+        self._length = min(store.splits[name]["scenes"], limit or store.splits[name]["scenes"])
         self.fingerprint: str = store.splits[name]["fingerprint"]
 
     def __len__(self) -> int:
-        return self.store.splits[self.name]["scenes"]
+        return self._length
+
+    def head(self, count: int) -> "Split":
+        return Split(self.store, self.name, count)
 
     def __getitem__(self, index: int) -> Scene:
         from data_pipeline import records

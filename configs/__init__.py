@@ -1,0 +1,1 @@
+"""One file an experiment. Installed as `jaxmotion.configs`."""

@@ -1,0 +1,71 @@
+"""The fields and the variants that every model has."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from data_pipeline.errors import InputError
+
+Variants = Mapping[str, Mapping[str, Any]]
+
+RECIPES: Variants = {
+    # For small data and small machines. The papers' recipes need tens of thousands of steps to get going.
+    "short": {
+        "train.epochs": 4,
+        "train.batch_size": 16,
+        "optimizer.learning_rate": 2e-3,
+        "optimizer.beta2": 0.98,
+        "optimizer.schedule": "cosine",
+        "optimizer.warmup": 0.05,
+        "optimizer.clip_norm": 1.0,
+        "model.output_ramp": 1 / 3,
+        "model.output_init": 0.2,
+    },
+}
+
+
+def base_config() -> ConfigDict:
+    config = ConfigDict()
+    config.seed = 0
+    config.precision = "float32"  # or "bfloat16", for the operands of matrix products
+
+    config.graph = ConfigDict()  # the arguments of the model's graph builder
+
+    config.model = model = ConfigDict()
+    model.modes = 6
+    model.dropout = 0.0
+    model.output_ramp = 0.0  # if not 0, the position at future step t is multiplied by t times this
+    model.output_init = 1.0  # multiplies the first weights of the layer that gives positions
+
+    config.optimizer = optimizer = ConfigDict()  # AdamW
+    optimizer.learning_rate = 5e-4
+    optimizer.schedule = "cosine_by_epoch"  # or "cosine", which moves each step, or "constant"
+    optimizer.warmup = 0.0  # as a share of all steps
+    optimizer.beta1 = 0.9
+    optimizer.beta2 = 0.999
+    optimizer.weight_decay = 1e-4  # of Linear kernels only
+    optimizer.clip_norm = 0.0  # 0: no clipping
+
+    config.train = train = ConfigDict()
+    train.epochs = 64
+    train.batch_size = 32  # scenes a step, over all hosts and devices
+    train.pack_size = 8  # scenes a pack, on average; a pack is what one device computes at a time
+    train.max_steps = 0  # if not 0, stops early; the schedule still spans all epochs
+    train.log_every = 20
+    train.checkpoint_every = 500  # and at the end of each epoch
+    train.max_bad_steps = 5  # this many non-finite steps in a row end the run
+    train.loader_workers = -1  # processes on each host; 0: a thread; -1: a thread on CPUs, else the spare cores
+    train.profile_steps = 0  # if not 0, traces this many steps into RUN/profile
+    return config
+
+
+def finish(config: ConfigDict, chosen: str, variants: Variants) -> ConfigDict:
+    """Locks the config and applies the comma-separated variants, in order."""
+    config.lock()
+    known = {**RECIPES, **variants}
+    for name in filter(None, (part.strip() for part in chosen.split(","))):
+        if name not in known:
+            raise InputError(f"--config: there is no variant {name!r}. Choose from: {', '.join(known)}.")
+        config.update_from_flattened_dict(known[name])
+    return config

@@ -1,0 +1,50 @@
+"""HiVT-64 with its authors' recipe.
+
+    jaxmotion train --config hivt_64 --data DATA --workdir RUN
+
+Published, on Argoverse 1 validation: minADE 0.69, minFDE 1.03, miss rate 0.10.
+"""
+
+from ml_collections import ConfigDict
+
+from .common import Variants, base_config, finish
+
+VARIANTS: Variants = {
+    # Table 1
+    "no_agent_agent": {"model.agent_agent": False},
+    "no_temporal": {"model.temporal_layers": 0},
+    "no_agent_lane": {"model.agent_lane": False},
+    "no_global": {"model.global_layers": 0},
+    # Table 2
+    "no_gate": {"model.gated": False},
+    "no_temporal_mask": {"model.causal": False},
+    "no_gate_no_mask": {"model.gated": False, "model.causal": False},
+    # Table 3
+    "no_rotation": {"graph.rotate": False},
+    "point_set": {"graph.rotate": False, "graph.relative": False},
+    # Table 5
+    "radius_20": {"graph.radius": 20.0},
+    "radius_80": {"graph.radius": 80.0},
+    "no_global_radius_20": {"model.global_layers": 0, "graph.radius": 20.0},
+}
+
+
+def get_config(variants: str = "") -> ConfigDict:
+    config = base_config()
+    config.graph.radius = 50.0  # metres, for neighbours and for lanes
+    config.graph.rotate = True
+    config.graph.relative = True
+
+    model = config.model
+    model.name = "hivt"
+    model.width = 64
+    model.heads = 8
+    model.dropout = 0.1
+    model.agent_agent = True
+    model.temporal_layers = 4
+    model.causal = True
+    model.agent_lane = True
+    model.global_layers = 3
+    model.gated = True
+    model.winner_by_endpoint = False
+    return finish(config, variants, VARIANTS)

@@ -1,0 +1,108 @@
+"""What every model's graph is made of.
+
+A graph is a NamedTuple of *sets*. A set is a NamedTuple of arrays with one row each for its members. A row
+of zeros must be harmless, because that is how packs are padded.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from data_pipeline.errors import InputError
+from data_pipeline.graphs import geometry
+from data_pipeline.scene import LANE_REACH, Scene
+
+Array = Any  # NumPy's on the host, JAX's inside a step
+Graph = Any  # a NamedTuple of sets, one of them `targets: Targets`
+
+
+class Tiles(NamedTuple):
+    """Edges in dense rows. A tile holds edges of one receiver, and a receiver has as many tiles as it needs.
+
+    Attention inside a tile is a small matrix product, and only whole tiles are gathered and scattered.
+    """
+
+    receivers: Int[Array, "tiles"]  # ascending
+    mask: Bool[Array, "tiles width"]
+    features: Float[Array, "tiles width features"] | None = None
+    categories: Int[Array, "tiles width categories"] | None = None
+    senders: Int[Array, "tiles width"] | None = None
+
+
+class Targets(NamedTuple):
+    """One row for each agent that the model forecasts."""
+
+    future: Float[Array, "agents steps 2"]  # metres, in the agent's frame
+    counted: Bool[Array, "agents steps"]  # the steps that enter the loss
+
+
+class Frames(NamedTuple):
+    """How each forecast row goes back to the map. It stays on the host, in float64."""
+
+    tracks: Int[np.ndarray, "agents"]  # rows of the scene's tracks
+    origin: Complex[np.ndarray, "agents"]
+    axis: Complex[np.ndarray, "agents"]
+
+    def to_map(self, points: Float[np.ndarray, "agents modes steps 2"]) -> np.ndarray:
+        turned = geometry.as_complex(points) * self.axis[:, None, None]
+        return geometry.as_points(turned + self.origin[:, None, None])
+
+    def targets(self, scene: Scene, trained: Bool[np.ndarray, "agents"]) -> Targets:
+        future = geometry.as_complex(scene.future[self.tracks])
+        counted = ~np.isnan(future) & trained[:, None]
+        local = (future - self.origin[:, None]) * self.axis.conj()[:, None]
+        return Targets(geometry.as_features(np.where(counted, local, 0)), counted)
+
+
+class Reference(NamedTuple):
+    """Says that a field holds row numbers of another set, so that packing shifts them."""
+
+    into: str
+    stride: int = 1  # how many numbers each row of that set has, as for (agent, step) pairs
+
+
+class GraphBuilder(Protocol):
+    """A frozen dataclass whose fields are the config's `graph` section, and `spec`."""
+
+    @property
+    def references(self) -> Mapping[tuple[str, str], Reference]:
+        """By (set, field)."""
+
+    def __call__(self, scene: Scene) -> tuple[Graph, Frames]: ...
+
+
+class Edges:
+    """The true entries of a [receivers, senders] matrix, laid out in tiles.
+
+    `receiver` and `sender` have the shape of the tiles, so that features are computed in their final place.
+    An empty slot repeats the first edge of its tile, which keeps its features finite.
+    """
+
+    def __init__(self, linked: Bool[np.ndarray, "receivers senders"], width: int):
+        degree = np.count_nonzero(linked, axis=1)
+        tiles = -(-degree // width)
+        owner = np.repeat(np.arange(len(linked)), tiles)
+        done = (np.arange(len(owner)) - (np.cumsum(tiles) - tiles)[owner]) * width
+        self.mask = np.arange(width) < (degree[owner] - done)[:, None]
+        edge = ((np.cumsum(degree) - degree)[owner] + done)[:, None] + np.arange(width) * self.mask
+        self.receiver = owner[:, None]
+        self.sender = np.flatnonzero(linked)[edge] - self.receiver * linked.shape[1]
+
+    def tiles(self, *features: np.ndarray, categories: np.ndarray | None = None, senders: bool = False) -> Tiles:
+        return Tiles(
+            self.receiver[:, 0].astype(np.int32),
+            self.mask,
+            geometry.as_features(*np.broadcast_arrays(*features, self.mask)[:-1]) if features else None,
+            categories,
+            self.sender.astype(np.int32) if senders else None,
+        )
+
+
+def check_reach(field: str, radius: float) -> None:
+    if not 0 < radius <= LANE_REACH:
+        raise InputError(
+            f"config.graph.{field} is {radius:g} m, and scenes keep the lanes within {LANE_REACH:g} m. "
+            f"Give a value above 0 and up to {LANE_REACH:g}."
+        )

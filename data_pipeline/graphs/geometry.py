@@ -1,0 +1,73 @@
+"""Plane geometry in float64. A point is a complex number, and a direction is one of length 1.
+
+So `vector * direction.conj()` expresses a vector in the frame whose x axis is that direction.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from data_pipeline.scene import Lanes, Scene
+
+STANDSTILL = 1e-4
+"""Metres. Parked tracks jitter by less than this, which must not set a heading."""
+
+
+def as_complex(points: Float[np.ndarray, "*shape 2"]) -> Complex[np.ndarray, "*shape"]:
+    return np.ascontiguousarray(points, np.float64).view(np.complex128)[..., 0]
+
+
+def as_points(vectors: Complex[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape 2"]:
+    return np.ascontiguousarray(vectors, np.complex128)[..., None].view(np.float64)
+
+
+def as_features(*columns: np.ndarray) -> Float[np.ndarray, "*shape features"]:
+    """Finished float32 features, side by side: two for each complex array and one for each real one."""
+    parts = [part for c in columns for part in ((c.real, c.imag) if np.iscomplexobj(c) else (c,))]
+    features = np.empty((*parts[0].shape, len(parts)), np.float32)
+    for index, part in enumerate(parts):
+        features[..., index] = part
+    return features
+
+
+def within(offsets: Complex[np.ndarray, "*shape"], radius: float) -> Bool[np.ndarray, "*shape"]:
+    """Strictly inside the radius. False for NaN, so an absent agent is near nothing."""
+    return offsets.real**2 + offsets.imag**2 < radius**2
+
+
+def direction(moves: Complex[np.ndarray, "*shape"], otherwise: np.ndarray | complex) -> np.ndarray:
+    """The direction of each move, or `otherwise` where there is none."""
+    length = np.abs(moves)
+    moved = length >= STANDSTILL
+    return np.where(moved, np.where(moved, moves, 0) / np.where(moved, length, 1), otherwise)
+
+
+def displacements(past: Complex[np.ndarray, "tracks steps"]) -> Complex[np.ndarray, "tracks steps"]:
+    """The move since the step before; zero where either row is missing."""
+    moves = np.zeros_like(past)
+    moves[:, 1:] = past[:, 1:] - past[:, :-1]
+    moves[np.isnan(moves)] = 0
+    return moves
+
+
+def last_moves(past: Complex[np.ndarray, "tracks steps"]) -> Complex[np.ndarray, "tracks"]:
+    """From the row before the last step to the last step, across any gap. NaN for a track without both."""
+    steps_back = np.argmax(~np.isnan(past[:, -2::-1]), axis=1)
+    return past[:, -1] - past[np.arange(len(past)), -2 - steps_back]
+
+
+def ego_frame(scene: Scene) -> tuple[complex, complex]:
+    """The origin and x axis of the scene frame: the ego vehicle now and its last move.
+
+    The axes are the map's if it stands. The focal agent stands in for an ego vehicle that is missing.
+    """
+    usable = scene.ego is not None and scene.tracks.present[scene.ego, scene.now]
+    track = as_complex(scene.past[scene.ego if usable else scene.focal])
+    return complex(track[-1]), complex(direction(track[-1:] - track[-2:-1], 1)[0])
+
+
+def lane_vectors(lanes: Lanes) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, "vectors"]]:
+    """For each consecutive pair of centreline points: the start, end minus start, and the lane's row."""
+    points = as_complex(lanes.centrelines.points)
+    lane = np.repeat(np.arange(len(lanes.ids)), lanes.centrelines.lengths)
+    first = np.flatnonzero(lane[:-1] == lane[1:])
+    return points[first], points[first + 1] - points[first], lane[first]

@@ -1,0 +1,109 @@
+"""HiVT's scene: every feature is relative, and turned into the frame of the agent that receives it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from data_pipeline.graphs import geometry
+from data_pipeline.graphs.base import Array, Edges, Frames, Reference, Targets, Tiles, check_reach
+from data_pipeline.scene import DatasetSpec, Scene
+
+NEIGHBOUR_TILE, LANE_TILE, PAIR_TILE = 8, 32, 4
+LANE_CATEGORIES = (2, 3, 2)  # in an intersection, turn, traffic control
+
+
+class Agents(NamedTuple):
+    """The agents that are present now. Any other only sends raw features, and needs no row."""
+
+    motion: Float[Array, "agents steps features"]
+    present: Bool[Array, "agents steps"]
+
+
+class HiVTGraph(NamedTuple):
+    agents: Agents
+    neighbours: Tiles  # agent → (agent, step)
+    lanes: Tiles  # lane vector → agent
+    pairs: Tiles  # agent → agent, at any distance
+    targets: Targets
+
+
+def own_frames(scene: Scene, rotate: bool = True) -> Frames:
+    """For each agent that is present now: its position, and its last move or else the scene's x axis."""
+    tracks = np.flatnonzero(scene.tracks.present[:, scene.now])
+    past = geometry.as_complex(scene.past[tracks])
+    _, axis = geometry.ego_frame(scene)
+    moves = geometry.last_moves(past) if rotate else np.zeros(len(tracks), complex)
+    return Frames(tracks, past[:, -1], geometry.direction(moves, axis))
+
+
+def neighbour_edges(past: np.ndarray, tracks: np.ndarray, radius: float) -> Edges:
+    """From each track to each (agent, step) at which it is within the radius."""
+    linked = geometry.within(past.T - past[tracks, :, None], radius)
+    linked[np.arange(len(tracks)), :, tracks] = False
+    return Edges(linked.reshape(-1, len(past)), NEIGHBOUR_TILE)
+
+
+@dataclasses.dataclass(frozen=True)
+class HiVTGraphBuilder:
+    spec: DatasetSpec
+    radius: float
+    rotate: bool  # False: every agent uses the scene frame's axes
+    relative: bool  # False: positions in the scene frame replace all differences (Table 3, "point set")
+
+    def __post_init__(self) -> None:
+        check_reach("radius", self.radius)
+
+    @property
+    def references(self) -> dict[tuple[str, str], Reference]:
+        return {
+            ("neighbours", "receivers"): Reference("agents", self.spec.observed_steps),
+            ("lanes", "receivers"): Reference("agents"),
+            ("pairs", "receivers"): Reference("agents"),
+            ("pairs", "senders"): Reference("agents"),
+        }
+
+    def __call__(self, scene: Scene) -> tuple[HiVTGraph, Frames]:
+        frames = own_frames(scene, self.rotate)
+        tracks, turn = frames.tracks, frames.axis.conj()
+        centre, _ = geometry.ego_frame(scene)
+        past = geometry.as_complex(scene.past)
+        motion = geometry.displacements(past) if self.relative else np.nan_to_num(past - centre)
+        present = scene.tracks.present[tracks, : scene.now + 1]
+        graph = HiVTGraph(
+            Agents(geometry.as_features(motion[tracks] * turn[:, None]), present),
+            self._neighbours(past, motion, frames),
+            self._lanes(scene, frames, centre),
+            self._pairs(frames, centre),
+            frames.targets(scene, trained=present.sum(axis=1) >= 2),
+        )
+        return graph, frames
+
+    def _neighbours(self, past: np.ndarray, motion: np.ndarray, frames: Frames) -> Tiles:
+        edges = neighbour_edges(past, frames.tracks, self.radius)
+        agent, step = np.divmod(edges.receiver, past.shape[1])
+        track, turn = frames.tracks[agent], frames.axis.conj()[agent]
+        sender = edges.sender * past.shape[1] + step
+        second = past.take(sender) - past[track, step] if self.relative else motion[track, step]
+        return edges.tiles(motion.take(sender) * turn, second * turn)
+
+    def _lanes(self, scene: Scene, frames: Frames, centre: complex) -> Tiles:
+        start, vector, lane = geometry.lane_vectors(scene.lanes)
+        edges = Edges(geometry.within(start - frames.origin[:, None], self.radius), LANE_TILE)
+        turn = frames.axis.conj()[edges.receiver]
+        first = vector if self.relative else start + vector - centre
+        origin = frames.origin[edges.receiver] if self.relative else centre
+        categories = scene.lanes.attributes[lane, : len(LANE_CATEGORIES)].astype(np.uint8)
+        return edges.tiles(
+            first[edges.sender] * turn,
+            (start[edges.sender] - origin) * turn,
+            categories=categories.take(edges.sender, axis=0),
+        )
+
+    def _pairs(self, frames: Frames, centre: complex) -> Tiles:
+        edges = Edges(~np.eye(len(frames.tracks), dtype=bool), PAIR_TILE)
+        turn = frames.axis.conj()[edges.receiver]
+        origin = frames.origin[edges.receiver] if self.relative else centre
+        heading = [frames.axis[edges.sender] * turn] if self.rotate else []
+        return edges.tiles((frames.origin[edges.sender] - origin) * turn, *heading, senders=True)

@@ -1,0 +1,122 @@
+"""Grain turns a step's number into this host's packs. That number is the loader's whole state."""
+
+import dataclasses
+import functools
+from collections.abc import Generator, Sequence
+from typing import NamedTuple, Protocol
+
+import grain
+import numpy as np
+from absl import flags
+
+from data_pipeline import planning
+from data_pipeline.graphs.base import Frames, Graph, GraphBuilder
+from data_pipeline.packing import pack_graphs
+from data_pipeline.planning import Budgets, Plan, Sizes
+from data_pipeline.scene import Scene, Scenes
+
+
+class Step(NamedTuple):
+    packs: Sequence[np.ndarray]  # the scene numbers in each pack, for all hosts
+    shape: Budgets
+
+
+class Schedule(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, step: int, /) -> Step: ...
+
+
+class Epochs:
+    """The steps of a training run. They don't depend on the number of hosts, devices or workers."""
+
+    def __init__(self, sizes: Sizes, batch_scenes: int, pack_scenes: int, epochs: int, seed: int):
+        self.sizes, self.epochs, self.seed = sizes, epochs, seed
+        self.packs_per_step = -(-min(batch_scenes, len(sizes)) // pack_scenes)
+        self.steps_per_epoch = -(-len(sizes) // batch_scenes)
+        self.budgets = planning.training_budgets(sizes, self.steps_per_epoch, self.packs_per_step)
+        self._recent: dict[int, Plan] = {}
+
+    def plan(self, epoch: int) -> Plan:
+        recent = self._recent
+        if epoch not in recent:
+            seed = (self.seed, epoch)
+            plan = planning.plan_packs(self.sizes, self.budgets, self.steps_per_epoch, self.packs_per_step, seed)
+            self._recent = recent = {e: p for e, p in recent.items() if abs(e - epoch) == 1} | {epoch: plan}
+        return recent[epoch]
+
+    def __len__(self) -> int:
+        return self.epochs * self.steps_per_epoch
+
+    def __getitem__(self, step: int) -> Step:
+        epoch, inside = divmod(step, self.steps_per_epoch)
+        plan = self.plan(epoch)
+        return Step(plan.packs(inside), plan.shape(inside))
+
+
+def in_blocks(sizes: Sizes, pack_scenes: int, packs_per_step: int) -> list[list[Step]]:
+    """Steps that see each scene once. Each block covers a run of consecutive scenes, so results can stream."""
+    budgets = planning.inference_budgets(sizes, pack_scenes, packs_per_step)
+    count = -(-len(sizes) // max(1024, 8 * pack_scenes * packs_per_step))
+    blocks = []
+    for scenes in np.array_split(np.arange(len(sizes)), count):
+        plan = planning.plan_inference(sizes[scenes], budgets, packs_per_step)
+        blocks.append([Step([scenes[pack] for pack in plan.packs(s)], plan.shape(s)) for s in range(plan.steps)])
+    return blocks
+
+
+class Member(NamedTuple):
+    """A scene of a batch, and where its forecast rows lie."""
+
+    number: int
+    scene: Scene
+    frames: Frames
+    pack: int
+    rows: slice
+
+
+class Batch(NamedTuple):
+    graph: Graph  # every array is [packs, budget, ...]
+    members: list[Member]
+
+
+@dataclasses.dataclass(frozen=True)
+class Loader:
+    scenes: Scenes
+    builder: GraphBuilder
+    schedule: Schedule
+    slots: Sequence[int]  # which packs of a step this host takes; one beyond the last is an empty pack
+    with_members: bool = False
+
+    def batch(self, number: int) -> Batch:
+        step = self.schedule[number]
+        packs, members = [], []
+        for place, slot in enumerate(self.slots):
+            graphs, row = [], 0
+            for index in step.packs[slot].tolist() if slot < len(step.packs) else ():
+                scene = self.scenes[index]
+                graph, frames = self.builder(scene)
+                graphs.append(graph)
+                members.append(Member(index, scene, frames, place, slice(row, row := row + len(frames.tracks))))
+            packs.append(graphs)
+        like = next((pack[0] for pack in packs if pack), None) or self._any_graph
+        graph = pack_graphs(packs, step.shape, self.builder.references, like)
+        return Batch(graph, members if self.with_members else [])
+
+    @functools.cached_property
+    def _any_graph(self) -> Graph:
+        return self.builder(self.scenes[0])[0]
+
+    def batches(self, start: int = 0, stop: int | None = None, workers: int = 0) -> Generator[Batch, None, None]:
+        """Prefetches in a thread, or in `workers` processes, which take some seconds to start."""
+        steps = grain.MapDataset.range(start, len(self.schedule) if stop is None else stop)
+        dataset = steps.map(self.batch).to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))
+        if workers:
+            if not flags.FLAGS.is_parsed():  # Grain reads its own flags
+                flags.FLAGS.mark_as_parsed()
+            dataset = dataset.mp_prefetch(grain.MultiprocessingOptions(workers, per_worker_buffer_size=2))
+        iterator = iter(dataset)
+        try:
+            yield from iterator
+        finally:
+            iterator.close()

@@ -1,0 +1,115 @@
+"""Which scenes share a pack, and how large a pack is. Everything here is a pure function of graph sizes."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Sizes = Int[np.ndarray, "scenes sets"]
+Budgets = Int[np.ndarray, "sets"]
+
+_PACKS_IN_GROUP = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Packs in the order in which they run. A step is `packs_per_step` consecutive ones."""
+
+    scenes: Int[np.ndarray, "scenes"]  # pack after pack
+    starts: Int[np.ndarray, "packs+1"]
+    loads: Int[np.ndarray, "packs sets"]
+    budgets: Budgets
+    packs_per_step: int
+
+    @property
+    def steps(self) -> int:
+        return len(self.loads) // self.packs_per_step
+
+    def packs(self, step: int) -> list[Int[np.ndarray, "scenes"]]:
+        first = step * self.packs_per_step
+        return [self.scenes[self.starts[p] : self.starts[p + 1]] for p in range(first, first + self.packs_per_step)]
+
+    def shape(self, step: int) -> Budgets:
+        """The ladder: the budgets, doubled until the step's fullest pack fits. All hosts get the same answer."""
+        loads = self.loads[step * self.packs_per_step : (step + 1) * self.packs_per_step]
+        return self.budgets * 2 ** math.ceil(math.log2(max(1, (loads / self.budgets).max())))
+
+    def fill(self) -> Float[np.ndarray, "sets"]:
+        """For each set, the share of the packs' rows that are not padding."""
+        return self.loads.sum(axis=0) / (self.packs_per_step * sum(map(self.shape, range(self.steps))))
+
+
+def plan_packs(sizes: Sizes, budgets: Budgets, steps: int, packs_per_step: int, seed: tuple[int, ...]) -> Plan:
+    """Spreads the scenes evenly over the packs of `steps` steps, in a random way that follows the seed."""
+    random = np.random.default_rng(seed)
+    count = steps * packs_per_step
+    pack = random.permutation(count)[_balance(sizes / budgets, count, random)]
+    order = np.argsort(pack, kind="stable")
+    loads = np.column_stack([np.bincount(pack, column, count) for column in sizes.T]).astype(int)
+    return Plan(order, np.searchsorted(pack[order], np.arange(count + 1)), loads, budgets, packs_per_step)
+
+
+def _balance(share: Float[np.ndarray, "scenes sets"], count: int, random: np.random.Generator) -> np.ndarray:
+    """Each scene's pack. Large scenes go first, each to the pack that has most room in the sets that it needs.
+
+    Packs are dealt into groups that get scenes of the same mix of sizes, and all groups are filled at once.
+    """
+    order = np.argsort(-share.max(axis=1) * random.uniform(0.85, 1.15, len(share)), kind="stable")
+    groups = -(-count // _PACKS_IN_GROUP)
+    places = -(-count // groups)
+    exists = (np.arange(places) * groups + np.arange(groups)[:, None]) < count
+    load = np.where(exists[..., None], np.zeros(share.shape[1]), 1e6)
+    pack = np.empty(len(share), int)
+    for layer in range(0, len(order), count):  # a layer gives each group one scene for each of its packs
+        for first in range(layer, min(layer + count, len(order)), groups):
+            scenes = order[first : min(first + groups, layer + count)]
+            group = np.arange(len(scenes))
+            before, added = load[: len(scenes)], share[scenes, None]
+            overflow = np.maximum(before + added - 1, 0).sum(axis=-1)
+            place = np.argmin(100 * overflow + (before * before * added).sum(axis=-1), axis=1)
+            load[group, place] += share[scenes]
+            pack[scenes] = place * groups + group
+    return pack
+
+
+def round_up(rows: np.ndarray, bits: int) -> Budgets:
+    """To numbers with few significant bits, so that similar data gets the same compiled program."""
+    rows = np.maximum(np.ceil(rows), 1)
+    unit = 2 ** np.maximum(np.floor(np.log2(rows)) + 1 - bits, 0)
+    return (np.ceil(rows / unit) * unit).astype(int)
+
+
+def _avoidable_overflows(plan: Plan, sizes: Sizes) -> int:
+    """Packs over their budgets, but for those with a scene that is too large by itself."""
+    return int((plan.loads > plan.budgets).any(axis=1).sum() - (sizes > plan.budgets).any(axis=1).sum())
+
+
+def training_budgets(sizes: Sizes, steps: int, packs_per_step: int) -> Budgets:
+    """The tightest budgets with which trial plans almost never need the ladder."""
+    mean = sizes.sum(axis=0) / (steps * packs_per_step)
+    trials = max(1, min(4, 2000 // (steps * packs_per_step)))
+    headroom = 0.02
+    while True:
+        budgets = round_up(mean * (1 + headroom), bits=7)
+        plans = [plan_packs(sizes, budgets, steps, packs_per_step, (trial,)) for trial in range(trials)]
+        crowded = (sizes > budgets).any(axis=1).sum()
+        overflows = sum(_avoidable_overflows(plan, sizes) for plan in plans) / trials
+        if overflows <= 0.002 * steps and crowded <= 0.05 * steps:
+            return budgets
+        headroom = max(headroom + 0.01, headroom * 1.25)
+
+
+def inference_budgets(sizes: Sizes, pack_scenes: int, packs_per_step: int) -> Budgets:
+    """Room for about `pack_scenes` scenes. A short job gets one shape: compiling costs it more than padding."""
+    scenes = min(pack_scenes, len(sizes) / packs_per_step)
+    largest = np.quantile(sizes, 0.999, axis=0, method="higher")
+    return round_up(np.maximum(sizes.mean(axis=0) * scenes * 1.05, largest), bits=4)
+
+
+def plan_inference(sizes: Sizes, budgets: Budgets, packs_per_step: int) -> Plan:
+    """The fewest steps that hold the scenes."""
+    steps = math.ceil((sizes.sum(axis=0) / budgets).max() / packs_per_step)
+    while _avoidable_overflows(plan := plan_packs(sizes, budgets, steps, packs_per_step, (0,)), sizes) > 0:
+        steps += 1 + steps // 50
+    return plan

@@ -1,0 +1,67 @@
+"""The size of every scene's graph, which is all that planning needs. For a store it is measured once."""
+
+import contextlib
+import functools
+import hashlib
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from data_pipeline import files, graphs, parallel
+from data_pipeline.errors import InputError
+from data_pipeline.graphs.base import GraphBuilder
+from data_pipeline.packing import graph_size
+from data_pipeline.planning import Sizes
+from data_pipeline.scene import Scenes
+from data_pipeline.store import Split
+
+_TASK = 512
+
+
+def measure(scenes: Scenes, builder: GraphBuilder) -> Sizes:
+    if not isinstance(scenes, Split):
+        return _measure(scenes, builder)
+    try:
+        name = files.fingerprint([scenes.fingerprint, len(scenes), repr(builder), _builder_code()])
+        path = files.cache_folder("sizes") / f"{name}.npy"
+    except OSError:  # no writable cache: slower to start, and otherwise the same
+        return _measure(scenes, builder)
+    with contextlib.suppress(OSError, ValueError, EOFError):
+        return np.load(path, allow_pickle=False)
+    sizes = _measure(scenes, builder)
+    with contextlib.suppress(OSError), files.atomic(path) as draft, draft.open("wb") as file:
+        np.save(file, sizes)
+    return sizes
+
+
+@functools.cache
+def _builder_code() -> str:
+    """Changes when any graph builder is edited, so that no cached size outlives its code."""
+    sources = sorted(Path(graphs.__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+
+
+def _measure(scenes: Scenes, builder: GraphBuilder) -> Sizes:
+    tasks = [range(start, min(start + _TASK, len(scenes))) for start in range(0, len(scenes), _TASK)]
+    workers = parallel.cores() if len(scenes) > 4000 and not isinstance(scenes, list) else 1
+    sizes: list[np.ndarray] = []
+    faults: dict[str, None] = {}
+    with tqdm(total=len(scenes), desc="measure", unit="scene", leave=False, delay=2) as bar:
+        for found, broken in parallel.in_processes(functools.partial(_sizes, scenes, builder), tasks, workers):
+            sizes += found
+            faults.update(dict.fromkeys(broken))
+            bar.update(len(found) + len(broken))
+    if faults:
+        raise InputError("\n".join(faults))
+    return np.array(sizes)
+
+
+def _sizes(scenes: Scenes, builder: GraphBuilder, indices: range) -> tuple[list[np.ndarray], list[str]]:
+    sizes, faults = [], []
+    for index in indices:
+        try:
+            sizes.append(graph_size(builder(scenes[index])[0]))
+        except InputError as error:
+            faults.append(str(error))
+    return sizes, faults

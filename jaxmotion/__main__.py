@@ -1,0 +1,38 @@
+"""`jaxmotion COMMAND ...` is `python -m jaxmotion.COMMAND ...`."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from jaxmotion import __version__, cli
+
+COMMANDS = {
+    "demo": "train and evaluate on simulated traffic, with pictures",
+    "prepare": "turn a dataset as downloaded into a store",
+    "train": "train a model, or resume",
+    "eval": "a run's metrics",
+    "predict": "write a run's forecasts to a file",
+    "plot": "draw a scene and its forecasts",
+    "import_checkpoint": "turn the HiVT authors' weights into a run folder",
+    "bench": "measure speed and memory",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    words = sys.argv[1:] if argv is None else argv
+    parser = argparse.ArgumentParser(
+        "jaxmotion",
+        usage="jaxmotion COMMAND [--help] ...",
+        description="Motion forecasting in JAX.\n\n" + "\n".join(f"  {c:19}{text}" for c, text in COMMANDS.items()),
+        epilog="Start with: jaxmotion demo",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
+    parser.add_argument("--version", action="version", version=__version__)
+    command = parser.parse_args(words[:1] or ["--help"]).command
+    cli.run(importlib.import_module(f"jaxmotion.{command}").main, words[1:])
+
+
+if __name__ == "__main__":
+    main()

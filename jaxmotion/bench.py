@@ -1,0 +1,36 @@
+"""Measures a config's speed and memory on a store's training scenes. The rates include the loader.
+
+jaxmotion bench --config hivt_64 --data data/av1 --json bench.json
+"""
+
+from collections.abc import Sequence
+
+from jaxmotion import cli
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.Parser("bench", __doc__)
+    parser.add_config()
+    parser.add_data()
+    parser.add_argument("--scenes", type=int, default=512, metavar="N", help="how many to time (default: 512)")
+    parser.add_json()
+    args = parser.parse(argv)
+
+    from data_pipeline import files
+    from data_pipeline.store import Store
+    from jaxmotion.config import load_config
+
+    config, store = load_config(args.config, args.overrides), Store(args.data)
+    first_host = cli.start_jax()
+
+    from jaxmotion.benchmark import benchmark
+
+    figures = benchmark(config, store, args.scenes)
+    if first_host:
+        print("\n".join(f"{name:26}{value}" for name, value in figures.items()))
+        if args.json:
+            files.write_json(args.json, figures)
+
+
+if __name__ == "__main__":
+    cli.run(main)

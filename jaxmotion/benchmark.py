@@ -1,0 +1,87 @@
+"""Speed and memory, measured on the path that training and evaluation take."""
+
+import resource
+import sys
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from data_pipeline import sizes
+from data_pipeline.scene import Scenes
+from data_pipeline.store import Store
+from jaxmotion.forecasting import Forecaster
+from jaxmotion.training.step import State, initial_state
+from jaxmotion.training.trainer import Trainer
+from jaxmotion.weights import Architecture, Params
+
+
+def benchmark(config: ConfigDict, store: Store, count: int) -> dict[str, Any]:
+    architecture, split = Architecture(config, store.spec), store.split("train")
+    params = architecture.initial()
+    trainer = Trainer(architecture, split)
+    rate, compile_seconds = _training(trainer, initial_state(architecture, params), count)
+    figures = {
+        "train_scenes_per_second": rate,
+        "infer_scenes_per_second": _inference(architecture, params, split.head(max(count, 1))),
+        "latency_ms": _latency(architecture, params, split.head(max(count, 1))),
+        "fill": trainer.epochs.plan(0).fill().mean(),
+        "compile_seconds": compile_seconds,
+        "peak_memory_mb": _peak_memory_mb(),
+    }
+    setting = {
+        "devices": len(trainer.devices),
+        "platform": jax.default_backend(),
+        "precision": config.precision,
+    }
+    return {name: round(float(value), 3) for name, value in figures.items()} | setting
+
+
+def _training(trainer: Trainer, state: State, count: int) -> tuple[float, float]:
+    """Scenes a second, and the seconds that compiling took. Each shape is compiled before the timing."""
+    steps = min(max(count // trainer.config.train.batch_size, 2), len(trainer.epochs))
+    began = time.perf_counter()
+    firsts = {tuple(trainer.epochs[step].shape): step for step in reversed(range(steps))}
+    for step in firsts.values():
+        list(trainer.steps(state, step, step + 1))
+    warming = time.perf_counter() - began
+
+    state = jax.block_until_ready(trainer.devices.replicate(state))
+    began = time.perf_counter()
+    for _ in trainer.steps(state, 0, steps):
+        pass
+    seconds = time.perf_counter() - began
+    scenes = sum(len(pack) for step in range(steps) for pack in trainer.epochs[step].packs)
+    return scenes / seconds, max(warming - len(firsts) * seconds / steps, 0)
+
+
+def _inference(architecture: Architecture, params: Params, scenes: Scenes) -> float:
+    """From the store to forecasts for all agents in the map frame."""
+    forecaster = Forecaster(architecture, params)
+    for _ in range(2):  # the first pass compiles, and measures the graphs
+        began = time.perf_counter()
+        count = sum(1 for _ in forecaster.forecast(scenes))
+    return count / (time.perf_counter() - began)
+
+
+def _latency(architecture: Architecture, params: Params, scenes: Scenes) -> float:
+    """From a Scene of the median size, in memory, to its forecasts in the map frame."""
+    forecaster = Forecaster(architecture, params)
+    measured = sizes.measure(scenes, forecaster.builder)
+    work = (measured / np.maximum(measured.mean(axis=0), 1)).sum(axis=1)
+    scene = scenes[int(np.argsort(work)[len(work) // 2])]
+    times = []
+    for _ in range(21):
+        began = time.perf_counter()
+        forecaster.forecast_one(scene)
+        times.append(time.perf_counter() - began)
+    return 1000 * float(np.median(times[1:]))
+
+
+def _peak_memory_mb() -> float:
+    """Of an accelerator if there is one, and else of this process."""
+    if device := jax.local_devices()[0].memory_stats():
+        return device["peak_bytes_in_use"] / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)

@@ -1,0 +1,130 @@
+"""What the commands share: parsing, and how they end. It imports little, so that `--help` is quick."""
+
+import argparse
+import logging
+import os
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from data_pipeline.errors import InputError
+from jaxmotion.failures import RunFailed
+
+Main = Callable[[Sequence[str] | None], None]
+
+
+class Parser(argparse.ArgumentParser):
+    """`doc` is the command's description, then an example."""
+
+    def __init__(self, command: str, doc: str | None):
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(f"jaxmotion {command}", description=doc, formatter_class=formatter, allow_abbrev=False)
+        self._takes_config = False
+
+    def add_config(self, default: str | None = None) -> None:
+        self._takes_config = True
+        self.add_argument(
+            "--config",
+            default=default,
+            required=default is None,
+            metavar="NAME[:VARIANTS]",
+            help="a shipped config or a .py file, such as hivt_64:short; --config.a.b=value sets a field",
+        )
+
+    def add_data(self) -> None:
+        self.add_argument("--data", required=True, help="a store, as `jaxmotion prepare` makes it")
+
+    def add_run(self) -> None:
+        self.add_argument("--workdir", required=True, action=_Once, metavar="RUN", help="a run folder")
+        self.add_argument(
+            "--checkpoint",
+            choices=("best", "last"),
+            default="best",
+            help="best by validation minFDE (default), or last",
+        )
+
+    def add_maps(self) -> None:
+        self.add_argument("--maps", type=Path, metavar="DIR", help="Argoverse 1's map_files, if not beside the splits")
+
+    def add_split(self) -> None:
+        self.add_argument("--split", default="val", help="the store's split (default: val)")
+
+    def add_json(self) -> None:
+        self.add_argument("--json", metavar="FILE", help="also write the figures to this file")
+
+    def parse(self, argv: Sequence[str] | None) -> argparse.Namespace:
+        """`--config.a.b=value` and `--config.a.b value` end up in `overrides`."""
+        rest, overrides = [], {}
+        words = iter(sys.argv[1:] if argv is None else argv)
+        for word in words:
+            if self._takes_config and word.startswith("--config."):
+                field, equals, value = word.removeprefix("--config.").partition("=")
+                overrides[field] = value if equals else next(words, "")
+            else:
+                rest.append(word)
+        return self.parse_args(rest, argparse.Namespace(overrides=overrides))
+
+
+class _Once(argparse.Action):
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, value: object, _: object = None
+    ) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(f"give {self.option_strings[0]} once")
+        setattr(namespace, self.dest, value)
+
+
+def start_jax() -> bool:
+    """Joins the other hosts, if there are any, and says whether this one is the first."""
+    from jaxmotion.training import cluster
+
+    cluster.start()
+    if not cluster.is_first_host():
+        logging.getLogger("jaxmotion").setLevel(logging.WARNING)
+    return cluster.is_first_host()
+
+
+def run(main: Main, argv: Sequence[str] | None = None) -> None:
+    """Runs a command. A user's mistake exits with 2, and a run that failed with 1."""
+    log = logging.getLogger("jaxmotion")
+    log.handlers, log.propagate = [_AboveBars()], False
+    log.setLevel(logging.INFO)
+    try:
+        main(argv)
+    except InputError as error:
+        _fail(2, str(error))
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(2, f"{place}{error.strerror or error}. Check the path, its permissions and the free space.")
+    except RunFailed as error:
+        _fail(1, str(error))
+    except KeyboardInterrupt:
+        _fail(130, "interrupted.")
+    except Exception as error:
+        if not _on_many_hosts():
+            raise
+        if any(word in str(error).lower() for word in ("gloo", "nccl", "connection", "heartbeat", "unavailable")):
+            _fail(1, f"lost contact with another host ({str(error)[:200]}). Start all hosts again to resume.")
+        traceback.print_exc()
+        _fail(1, "this host failed. The others will end too.")
+
+
+class _AboveBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), sys.stderr)
+
+
+def _on_many_hosts() -> bool:
+    distributed = sys.modules.get("jax.distributed")
+    return distributed is not None and distributed.is_initialized()
+
+
+def _fail(status: int, message: str) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr, flush=True)
+    if _on_many_hosts():
+        os._exit(status)  # JAX's orderly exit would wait for hosts that may never come
+    raise SystemExit(status)

@@ -1,0 +1,39 @@
+"""The whole way from scenes to pictures, on simulated traffic."""
+
+from pathlib import Path
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from data_pipeline.readers import simulated
+from data_pipeline.writer import write_store
+from jaxmotion import runs
+from jaxmotion.evaluation.evaluate import evaluate
+from jaxmotion.forecasting import Forecaster
+from jaxmotion.reports.scene_plot import save_plot
+from jaxmotion.training.loop import train_and_evaluate
+
+PICTURES = 4
+
+
+def demonstrate(config: ConfigDict, workdir: Path, scenes: int) -> None:
+    """`workdir` becomes a run folder, with the store in `data` and the pictures in `pictures`."""
+    raw = simulated.dataset(train=max(scenes, 1), val=max(scenes // 8, PICTURES))
+    if not (workdir / runs.RECORD).exists():
+        runs.require_empty(workdir)
+    store = write_store(raw, workdir / runs.OWN_STORE)
+    if train_and_evaluate(config, store, workdir).interrupted:
+        raise KeyboardInterrupt
+    run, unseen = runs.load_run(workdir), store.split("val")
+    forecaster = Forecaster(run.architecture, run.params)
+    evaluation = evaluate(forecaster, unseen)
+    print(evaluation.table(config.model.name))
+
+    # Scenes in which something happens: from the median of constant velocity's error up to its 95th percentile.
+    by_difficulty = np.argsort(evaluation.constant_velocity["min_fde_1"])
+    chosen = {unseen[int(by_difficulty[int(q * len(unseen))])].id for q in np.linspace(0.5, 0.95, PICTURES)}
+    for scene, forecast in forecaster.map(unseen, lambda scene, forecast: (scene, forecast)):
+        if scene.id in chosen:
+            path = workdir / "pictures" / f"{scene.id}.png"
+            save_plot(path, scene, forecast.select(scene, "focal"))
+            print(path)

@@ -1,0 +1,37 @@
+"""Argoverse's metrics for one agent. A split's figure is their mean over its scenes."""
+
+import numpy as np
+from jaxtyping import Float
+
+MISS_DISTANCE = 2.0
+MODE_COUNTS = (1, 6)
+_LEAST_PROBABILITY = 0.05
+
+
+def agent_metrics(
+    trajectories: Float[np.ndarray, "modes steps 2"],
+    probabilities: Float[np.ndarray, "modes"],
+    truth: Float[np.ndarray, "steps 2"],
+) -> dict[str, float]:
+    """At each K, of the K likeliest modes the one that ends nearest the truth is judged."""
+    likeliest = np.argsort(-probabilities, kind="stable")
+    errors = np.linalg.norm(trajectories[likeliest] - truth, axis=-1)
+    metrics = {}
+    for k in MODE_COUNTS:
+        best = np.argmin(errors[:k, -1])
+        ade, fde = errors[best].mean(), errors[best, -1]
+        p = probabilities[likeliest[best]] / probabilities[likeliest[:k]].sum()
+        missed, brier, surprise = fde > MISS_DISTANCE, (1 - p) ** 2, -np.log(max(p, _LEAST_PROBABILITY))
+        values = {
+            "min_ade": ade,
+            "min_fde": fde,
+            "miss_rate": missed,
+            "brier_min_ade": ade + brier,
+            "brier_min_fde": fde + brier,
+            "p_min_ade": ade + surprise,
+            "p_min_fde": fde + surprise,
+            "p_miss_rate": 1.0 if missed else 1 - p,
+            "least_ade_over_modes": errors[:k].mean(axis=1).min(),  # what some papers call minADE
+        }
+        metrics |= {f"{name}_{k}": float(value) for name, value in values.items()}
+    return metrics

@@ -1,0 +1,28 @@
+"""Turns a checkpoint of the HiVT authors' program into a run folder.
+
+It needs no PyTorch, and runs nothing that the file names.
+
+    jaxmotion import_checkpoint HiVT-64/checkpoints/epoch=63-step=411903.ckpt --workdir runs/published
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxmotion import cli
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.Parser("import_checkpoint", __doc__)
+    parser.add_argument("checkpoint", type=Path, metavar="F.ckpt", help="a checkpoint of ZikangZhou/HiVT")
+    parser.add_argument("--workdir", required=True, metavar="RUN", help="a new folder")
+    args = parser.parse(argv)
+
+    from jaxmotion.importing.hivt import import_hivt
+
+    architecture = import_hivt(args.checkpoint, args.workdir)
+    width, count = architecture.config.model.width, architecture.parameter_count
+    print(f"Imported HiVT-{width} ({count:,} parameters) to {args.workdir}.")
+
+
+if __name__ == "__main__":
+    cli.run(main)

@@ -1,0 +1,84 @@
+"""HiVT's gated graph attention (its equations 3 to 6), over local edges and over all pairs of agents."""
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+from data_pipeline.graphs.base import Tiles
+from jaxmotion.layers.basic import FeedForward, LayerNorm, Linear
+from jaxmotion.layers.embedding import Embedding
+from jaxmotion.ops import tiles
+from jaxmotion.ops.dropout import Dropout
+from jaxmotion.ops.folding import FoldedAttention
+
+States = Float[Array, "nodes width"]
+
+
+class Gate(nnx.Module):
+    """Lets a node choose, feature by feature, between its message and its own state."""
+
+    def __init__(self, width: int, rngs: nnx.Rngs):
+        self.from_message = Linear(width, width, rngs)
+        self.from_state = Linear(width, width, rngs)
+        self.own = Linear(width, width, rngs)
+
+    def __call__(self, state: States, message: States) -> States:
+        gate = jax.nn.sigmoid(self.from_message(message) + self.from_state(state))
+        return message + gate * (self.own(state) - message)
+
+
+class GraphAttention(nnx.Module):
+    """The parameters and the update that all kinds share. A subclass says how messages are gathered."""
+
+    def __init__(self, width: int, heads: int, gated: bool, rngs: nnx.Rngs):
+        self.heads = heads
+        self.norm = LayerNorm(width)
+        self.query = Linear(width, width, rngs)
+        self.key = Linear(width, width, rngs)
+        self.value = Linear(width, width, rngs)
+        self.gate = Gate(width, rngs) if gated else None
+        self.output = Linear(width, width, rngs)
+        self.feed_forward = FeedForward(width, rngs)
+
+    def update(self, x: States, normed: States, message: States, dropout: Dropout) -> States:
+        if self.gate is not None:
+            message = self.gate(normed, message)
+        return self.feed_forward(x + dropout(self.output(message)), dropout)
+
+
+class LocalAttention(GraphAttention):
+    """Keys and values come from the embedded edges alone."""
+
+    def __call__(self, x: States, edges: Tiles, embedding: Embedding, dropout: Dropout) -> States:
+        normed, embed = self.norm(x), embedding.fold()
+        attend = FoldedAttention.fold(embed.output_norm, self.key.affine, self.value.affine, self.heads)
+
+        def chunk(part: tuple[Tiles, Array], dropout: Dropout) -> tiles.Partial:
+            edges, query = part
+            return attend(query, embed.centred(edges.features, edges.categories), edges.mask, dropout)
+
+        partial = tiles.in_chunks(chunk, (edges, self.query(normed)[edges.receivers]), edges.mask.shape[1], dropout)
+        return self.update(x, normed, tiles.combine(partial, edges.receivers, len(x)), dropout)
+
+
+class GlobalAttention(GraphAttention):
+    """Keys and values come from the sender's state as well."""
+
+    def __init__(self, width: int, heads: int, gated: bool, rngs: nnx.Rngs):
+        super().__init__(width, heads, gated, rngs)
+        self.sender_key = Linear(width, width, rngs)
+        self.sender_value = Linear(width, width, rngs)
+
+    def __call__(
+        self, x: States, pairs: Tiles, embedded: Float[Array, "tiles slots width"], dropout: Dropout
+    ) -> States:
+        normed = self.norm(x)
+        by_head = (*pairs.mask.shape, self.heads, -1)
+        key = (self.key(embedded) + self.sender_key(normed)[pairs.senders]).reshape(by_head)
+        value = (self.value(embedded) + self.sender_value(normed)[pairs.senders]).reshape(by_head)
+        query = self.query(normed).reshape(len(x), self.heads, -1)[pairs.receivers]
+        logits = jnp.einsum("thd,tshd->ths", query, key) * key.shape[-1] ** -0.5
+        peak, weights = tiles.exponentiate(logits, pairs.mask)
+        partial = tiles.Partial(peak, weights.sum(axis=-1), jnp.einsum("ths,tshd->thd", dropout(weights), value))
+        return self.update(x, normed, tiles.combine(partial, pairs.receivers, len(x)), dropout)

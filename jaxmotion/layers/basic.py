@@ -1,0 +1,80 @@
+"""Linear, LayerNorm and the small stacks of them."""
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+from jaxmotion.ops import norm
+from jaxmotion.ops.dropout import Dropout
+from jaxmotion.ops.folding import Affine
+
+
+class Linear(nnx.Module):
+    """Starts Xavier-uniform, times `gain`, with a zero bias. Weight decay finds `kernel` by its name."""
+
+    def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs, gain: float = 1.0):
+        self.kernel = nnx.Param(gain * nnx.initializers.xavier_uniform()(rngs.params(), (inputs, outputs)))
+        self.bias = nnx.Param(jnp.zeros(outputs))
+
+    @property
+    def affine(self) -> Affine:
+        return Affine(self.kernel[...], self.bias[...])
+
+    def __call__(self, x: Float[Array, "*rows inputs"]) -> Float[Array, "*rows outputs"]:
+        flat = x.reshape(-1, x.shape[-1]) @ self.kernel[...] + self.bias[...]
+        return flat.reshape(*x.shape[:-1], -1)
+
+
+class LayerNorm(nnx.Module):
+    def __init__(self, width: int):
+        self.scale = nnx.Param(jnp.ones(width))
+        self.bias = nnx.Param(jnp.zeros(width))
+
+    @property
+    def affine(self) -> Affine:
+        return Affine(self.scale[...], self.bias[...])
+
+    def __call__(self, x: Float[Array, "*rows width"]) -> Float[Array, "*rows width"]:
+        return norm.normalise(norm.centre(x)) * self.scale[...] + self.bias[...]
+
+
+class Hidden(nnx.Module):
+    """Linear, LayerNorm, ReLU."""
+
+    def __init__(self, inputs: int, width: int, rngs: nnx.Rngs):
+        self.linear = Linear(inputs, width, rngs)
+        self.norm = LayerNorm(width)
+
+    def __call__(self, x: Float[Array, "*rows inputs"]) -> Float[Array, "*rows width"]:
+        return jax.nn.relu(self.norm(self.linear(x)))
+
+
+class MLP(nnx.Module):
+    """`depth` hidden layers, then a Linear."""
+
+    def __init__(self, inputs: int, width: int, outputs: int, rngs: nnx.Rngs, depth: int = 1, gain: float = 1.0):
+        self.hidden = nnx.List([Hidden(width if layer else inputs, width, rngs) for layer in range(depth)])
+        self.output = Linear(width, outputs, rngs, gain)
+
+    def __call__(self, x: Float[Array, "*rows inputs"]) -> Float[Array, "*rows outputs"]:
+        for layer in self.hidden:
+            x = layer(x)
+        return self.output(x)
+
+
+class FeedForward(nnx.Module):
+    """The second half of a Transformer layer, with its LayerNorm and its residual."""
+
+    def __init__(self, width: int, rngs: nnx.Rngs):
+        self.norm = LayerNorm(width)
+        self.expand = Linear(width, 4 * width, rngs)
+        self.contract = Linear(4 * width, width, rngs)
+
+    def __call__(self, x: Float[Array, "*rows width"], dropout: Dropout) -> Float[Array, "*rows width"]:
+        return x + dropout(self.contract(dropout(jax.nn.relu(self.expand(self.norm(x))))))
+
+
+def learned_rows(count: int, width: int, rngs: nnx.Rngs) -> nnx.Param:
+    """Tokens, positions and category tables."""
+    return nnx.Param(0.02 * jax.random.normal(rngs.params(), (count, width)))

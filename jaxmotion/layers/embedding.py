@@ -1,0 +1,43 @@
+"""From a few geometric features to a state."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float, Int
+
+from jaxmotion.layers.basic import MLP, LayerNorm, Linear, learned_rows
+from jaxmotion.ops import norm
+from jaxmotion.ops.folding import Affine, FoldedEmbedding, InputLayers
+
+
+class Embedding(nnx.Module):
+    """Each group of features goes through its own MLP. Their sum, with a learned row for each category, goes
+    through LayerNorm, ReLU, Linear and LayerNorm.
+    """
+
+    def __init__(self, groups: Sequence[int], width: int, rngs: nnx.Rngs, categories: Sequence[int] = ()):
+        self.groups = nnx.List([MLP(features, width, width, rngs) for features in groups])
+        self.tables = nnx.List([learned_rows(values, width, rngs) for values in categories])
+        self.norm = LayerNorm(width)
+        self.output = Linear(width, width, rngs)
+        self.output_norm = LayerNorm(width)
+
+    def fold(self) -> FoldedEmbedding:
+        first = [group.hidden[0] for group in self.groups]
+        kernels, biases = zip(*(group.output.affine for group in self.groups), strict=True)
+        return FoldedEmbedding(
+            InputLayers.fold([layer.linear.affine for layer in first], [layer.norm.affine for layer in first]),
+            Affine(jnp.concatenate(kernels), jnp.stack(biases).sum(axis=0)).centred(),
+            [norm.centre(table[...]) for table in self.tables],
+            self.norm.affine,
+            self.output.affine.centred(),
+            self.output_norm.affine,
+        )
+
+    def __call__(
+        self,
+        features: Float[Array, "*rows features"],
+        categories: Int[Array, "*rows categories"] | None = None,
+    ) -> Float[Array, "*rows width"]:
+        return self.fold()(features, categories)

@@ -1,0 +1,57 @@
+"""HiVT's interaction modules, by the paper's names. TSGN is built from them too."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Bool, Float
+from ml_collections import ConfigDict
+
+from data_pipeline.graphs.base import Tiles
+from jaxmotion.layers.attention import GlobalAttention, LocalAttention, States
+from jaxmotion.layers.basic import LayerNorm, Linear, learned_rows
+from jaxmotion.layers.embedding import Embedding
+from jaxmotion.ops.dropout import Dropout
+
+
+class MotionEncoder(nnx.Module):
+    """The state of each (agent, step). Where a track starts, its move is unknown, and a token stands in."""
+
+    def __init__(self, features: int, steps: int, width: int, rngs: nnx.Rngs):
+        self.embedding = Embedding([features], width, rngs)
+        self.start_tokens = learned_rows(steps, width, rngs)
+
+    def __call__(
+        self, motion: Float[Array, "agents steps features"], present: Bool[Array, "agents steps"]
+    ) -> Float[Array, "agents steps width"]:
+        start = present & ~jnp.pad(present[:, :-1], ((0, 0), (1, 0)))
+        return jnp.where(start[..., None], self.start_tokens[...], self.embedding(motion))
+
+
+class Interaction(nnx.Module):
+    """One attention layer over embedded edges: agent-agent or agent-lane, for each step or for now."""
+
+    def __init__(self, groups: Sequence[int], config: ConfigDict, rngs: nnx.Rngs, categories: Sequence[int] = ()):
+        self.embedding = Embedding(groups, config.width, rngs, categories)
+        self.attention = LocalAttention(config.width, config.heads, config.gated, rngs)
+
+    def __call__(self, x: Float[Array, "*nodes width"], edges: Tiles, dropout: Dropout) -> Array:
+        return self.attention(x.reshape(-1, x.shape[-1]), edges, self.embedding, dropout).reshape(x.shape)
+
+
+class GlobalInteractor(nnx.Module):
+    """Passes messages between all agents of a scene, then gives each a state for each mode."""
+
+    def __init__(self, groups: Sequence[int], config: ConfigDict, rngs: nnx.Rngs):
+        width, layers = config.width, config.global_layers
+        self.embedding = Embedding(groups, width, rngs) if layers else None
+        self.layers = nnx.List([GlobalAttention(width, config.heads, config.gated, rngs) for _ in range(layers)])
+        self.norm = LayerNorm(width)
+        self.to_modes = Linear(width, config.modes * width, rngs)
+
+    def __call__(self, x: States, pairs: Tiles, dropout: Dropout) -> Float[Array, "agents modes width"]:
+        if self.embedding is not None:
+            embedded = self.embedding(pairs.features)
+            for layer in self.layers:
+                x = layer(x, pairs, embedded, dropout)
+        return self.to_modes(self.norm(x)).reshape(len(x), -1, x.shape[-1])

@@ -1,0 +1,60 @@
+"""A Transformer over each agent's observed steps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Bool, Float
+
+from jaxmotion.layers.basic import FeedForward, LayerNorm, Linear, learned_rows
+from jaxmotion.ops.dropout import Dropout
+
+Steps = Float[Array, "agents steps width"]
+
+
+class TemporalLayer(nnx.Module):
+    def __init__(self, width: int, heads: int, causal: bool, rngs: nnx.Rngs):
+        self.heads, self.causal = heads, causal
+        self.norm = LayerNorm(width)
+        self.query = Linear(width, width, rngs)
+        self.key = Linear(width, width, rngs)
+        self.value = Linear(width, width, rngs)
+        self.output = Linear(width, width, rngs)
+        self.feed_forward = FeedForward(width, rngs)
+
+    def __call__(self, x: Steps, dropout: Dropout, first: int = 0) -> Steps:
+        """The new states of the steps from `first` on."""
+        normed = self.norm(x)
+        query, key, value = (
+            part.reshape(*part.shape[:2], self.heads, -1)
+            for part in (self.query(normed[:, first:]), self.key(normed), self.value(normed))
+        )
+        logits = jnp.einsum("aqhd,akhd->ahqk", query, key) * key.shape[-1] ** -0.5
+        if self.causal:
+            logits = jnp.where(np.tri(x.shape[1], dtype=bool)[first:], logits, -jnp.inf)
+        mixed = jnp.einsum("ahqk,akhd->aqhd", dropout(jax.nn.softmax(logits)), value)
+        x = x[:, first:]
+        return self.feed_forward(x + dropout(self.output(mixed.reshape(x.shape))), dropout)
+
+
+class TemporalEncoder(nnx.Module):
+    """Gives the state of every step, or with `summary` only that of a token appended after the last."""
+
+    def __init__(self, steps: int, width: int, heads: int, layers: int, rngs: nnx.Rngs, *, causal: bool, summary: bool):
+        self.absent_tokens = learned_rows(steps, width, rngs)
+        self.summary_token = learned_rows(1, width, rngs) if summary else None
+        self.positions = learned_rows(steps + summary, width, rngs)
+        self.layers = nnx.List([TemporalLayer(width, heads, causal, rngs) for _ in range(layers)])
+        self.norm = LayerNorm(width)
+
+    def __call__(self, x: Steps, present: Bool[Array, "agents steps"], dropout: Dropout) -> Array:
+        x = jnp.where(present[..., None], x, self.absent_tokens[...])
+        if self.summary_token is not None:
+            x = jnp.concatenate([x, jnp.broadcast_to(self.summary_token[...], x[:, :1].shape)], axis=1)
+        x += self.positions[...]
+        *early, last = self.layers
+        for layer in early:
+            x = layer(x, dropout)
+        if self.summary_token is None:
+            return self.norm(last(x, dropout))
+        return self.norm(last(x, dropout, first=x.shape[1] - 1)[:, 0])

@@ -1,0 +1,40 @@
+"""The one table that names the models."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from flax import nnx
+from ml_collections import ConfigDict
+
+from data_pipeline.errors import InputError
+from data_pipeline.graphs.base import GraphBuilder
+from data_pipeline.graphs.hivt import HiVTGraphBuilder
+from data_pipeline.scene import DatasetSpec
+from jaxmotion.models.base import Model
+from jaxmotion.models.hivt import HiVT
+
+
+class Entry(NamedTuple):
+    builder: Callable[..., GraphBuilder]
+    network: type[Model]
+    config: str  # the shipped config that supplies any field which an older run lacks
+
+
+MODELS = {
+    "hivt": Entry(HiVTGraphBuilder, HiVT, "hivt_64"),
+}
+
+
+def entry(name: str) -> Entry:
+    if name not in MODELS:
+        raise InputError(f"config.model.name is {name!r}. This release has: {', '.join(MODELS)}.")
+    return MODELS[name]
+
+
+def graph_builder(config: ConfigDict, spec: DatasetSpec) -> GraphBuilder:
+    return entry(config.model.name).builder(spec, **config.graph.to_dict())
+
+
+def network(config: ConfigDict, spec: DatasetSpec) -> Model:
+    """With new weights that follow the config's seed."""
+    return entry(config.model.name).network(config, spec, nnx.Rngs(params=config.seed))

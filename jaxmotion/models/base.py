@@ -1,0 +1,50 @@
+"""What training and forecasting need from a model."""
+
+from typing import NamedTuple
+
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
+from ml_collections import ConfigDict
+
+from data_pipeline.graphs.base import Graph, Targets
+from data_pipeline.scene import DatasetSpec
+from jaxmotion.ops.dropout import Dropout
+
+Terms = dict[str, Float[Array, ""]]
+
+
+class Output(NamedTuple):
+    """A row for each row of the graph's `targets`, in metres, in that row's frame."""
+
+    positions: Float[Array, "agents modes steps 2"]
+    logits: Float[Array, "agents modes"]
+    scales: Float[Array, "agents modes steps 2"] | None = None  # of a Laplace distribution
+
+
+class Model(nnx.Module):
+    """The loss is the sum of its terms, and a term is a sum over the whole step divided by a count.
+
+    Packs hand in sums and counts, so the loss doesn't depend on the packing or on the devices.
+    """
+
+    def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):
+        raise NotImplementedError
+
+    def __call__(self, graph: Graph, dropout: Dropout) -> Output:
+        raise NotImplementedError
+
+    def loss_sums(self, output: Output, targets: Targets) -> Terms:
+        raise NotImplementedError
+
+    def loss_counts(self, targets: Targets) -> Terms:
+        raise NotImplementedError
+
+
+def step_gains(config: ConfigDict, steps: int) -> Float[np.ndarray, "steps 1"]:
+    """Multiplies a position head's output for each future step.
+
+    With a ramp, outputs of size 1 already reach the tens of metres that late steps need.
+    """
+    ramp = config.output_ramp * np.arange(1, steps + 1, dtype=np.float32)[:, None]
+    return ramp if config.output_ramp else np.ones_like(ramp)

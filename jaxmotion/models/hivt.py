@@ -1,0 +1,75 @@
+"""HiVT: Hierarchical Vector Transformer (Zhou, Ye, Wang, Wu and Lu, CVPR 2022). See docs/hivt.md."""
+
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+from ml_collections import ConfigDict
+
+from data_pipeline.graphs.base import Targets
+from data_pipeline.graphs.hivt import LANE_CATEGORIES, HiVTGraph
+from data_pipeline.scene import DatasetSpec
+from jaxmotion.layers.basic import MLP, Hidden
+from jaxmotion.layers.encoders import GlobalInteractor, Interaction, MotionEncoder
+from jaxmotion.layers.temporal import TemporalEncoder
+from jaxmotion.models import laplace
+from jaxmotion.models.base import Model, Output, Terms, step_gains
+from jaxmotion.ops.dropout import Dropout
+
+
+class MultimodalDecoder(nnx.Module):
+    def __init__(self, config: ConfigDict, steps: int, rngs: nnx.Rngs):
+        width = config.width
+        self.gains = tuple(step_gains(config, steps)[:, 0].tolist())
+        self.merge = Hidden(2 * width, width, rngs)
+        self.position = MLP(width, width, 2 * steps, rngs, gain=config.output_init)
+        self.scale = MLP(width, width, 2 * steps, rngs)
+        self.logit = MLP(2 * width, width, 1, rngs, depth=2)
+
+    def __call__(self, local: Float[Array, "agents width"], modes: Float[Array, "agents modes width"]) -> Output:
+        local = jnp.broadcast_to(local[:, None], modes.shape)
+        hidden = self.merge(jnp.concatenate([modes, local], axis=-1))
+        shape = (*modes.shape[:2], -1, 2)
+        return Output(
+            positions=self.position(hidden).reshape(shape) * jnp.array(self.gains)[:, None],
+            logits=self.logit(jnp.concatenate([local, modes], axis=-1))[..., 0],
+            scales=laplace.positive_scale(self.scale(hidden).reshape(shape)),
+        )
+
+
+class HiVT(Model):
+    def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):
+        model, steps = config.model, spec.observed_steps
+        self.by_endpoint = model.winner_by_endpoint
+        self.motion = MotionEncoder(2, steps, model.width, rngs)
+        self.agent_agent = Interaction((2, 2), model, rngs) if model.agent_agent else None
+        self.temporal = (
+            TemporalEncoder(
+                steps,
+                model.width,
+                model.heads,
+                model.temporal_layers,
+                rngs,
+                causal=model.causal,
+                summary=True,
+            )
+            if model.temporal_layers
+            else None
+        )
+        self.agent_lane = Interaction((2, 2), model, rngs, LANE_CATEGORIES) if model.agent_lane else None
+        self.global_interactor = GlobalInteractor((2, 2) if config.graph.rotate else (2,), model, rngs)
+        self.decoder = MultimodalDecoder(model, spec.future_steps, rngs)
+
+    def __call__(self, graph: HiVTGraph, dropout: Dropout) -> Output:
+        steps = self.motion(graph.agents.motion, graph.agents.present)
+        if self.agent_agent is not None:
+            steps = self.agent_agent(steps, graph.neighbours, dropout)
+        local = steps[:, -1] if self.temporal is None else self.temporal(steps, graph.agents.present, dropout)
+        if self.agent_lane is not None:
+            local = self.agent_lane(local, graph.lanes, dropout)
+        return self.decoder(local, self.global_interactor(local, graph.pairs, dropout))
+
+    def loss_sums(self, output: Output, targets: Targets) -> Terms:
+        return laplace.loss_sums(output, targets, self.by_endpoint)
+
+    def loss_counts(self, targets: Targets) -> Terms:
+        return laplace.loss_counts(targets)

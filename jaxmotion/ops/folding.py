@@ -1,0 +1,128 @@
+"""The per-edge work of graph attention, with all that can be moved into the weights moved there.
+
+Each record here is made once a step from a module's parameters, outside the loop over edges. The results
+equal the plain layers' up to rounding; `tests/twins/hivt.py` holds those.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
+
+from jaxmotion.ops import norm
+from jaxmotion.ops.dropout import Dropout
+from jaxmotion.ops.tiles import Partial, exponentiate
+
+
+def exact_matmul(a: Array, b: Array | np.ndarray) -> Array:
+    """In float32 whatever the run's precision: bfloat16 would round a distance of 50 m by 12 cm."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+class Affine(NamedTuple):
+    """A Linear's kernel and bias, or a LayerNorm's scale and bias."""
+
+    weight: Array
+    bias: Array
+
+    def centred(self) -> "Affine":
+        return Affine(norm.centre(self.weight), norm.centre(self.bias))
+
+    def after_scaling(self, scaling: "Affine") -> "Affine":
+        """The one Linear that equals a LayerNorm's scale and bias followed by this Linear."""
+        return Affine(scaling.weight[:, None] * self.weight, exact_matmul(scaling.bias, self.weight) + self.bias)
+
+
+class InputLayers(NamedTuple):
+    """Linear, LayerNorm, ReLU on each group of a few features, for all groups in one product.
+
+    The variance of a Linear's outputs is a quadratic form of its inputs. So the few inputs are scaled, and
+    the many outputs are never normalised.
+    """
+
+    covariance: Float[Array, "inputs inputs"]  # inputs are the features, then a 1 for each group
+    same_group: Float[np.ndarray, "inputs inputs"]
+    kernel: Float[Array, "inputs+1 groups*width"]
+
+    @classmethod
+    def fold(cls, linears: Sequence[Affine], norms: Sequence[Affine]) -> "InputLayers":
+        centred = [linear.centred() for linear in linears]
+        kernel = jnp.concatenate([block_diag(*(c.weight for c in centred)), block_diag(*(c.bias for c in centred))])
+        numbers = np.arange(len(linears))
+        group = np.append(np.repeat(numbers, [len(linear.weight) for linear in linears]), numbers)
+        scale, bias = (jnp.concatenate(parts) for parts in zip(*norms, strict=True))
+        return cls(
+            exact_matmul(kernel, kernel.T) / len(linears[0].bias),
+            (group[:, None] == group).astype(np.float32),
+            jnp.concatenate([kernel * scale, bias[None]]),
+        )
+
+    def __call__(self, features: Float[Array, "rows features"]) -> Float[Array, "rows groups*width"]:
+        x = jnp.pad(features, ((0, 0), (0, len(self.covariance) - features.shape[1])), constant_values=1)
+        variance = exact_matmul(exact_matmul(x, self.covariance) * x, self.same_group)
+        x = x * jax.lax.rsqrt(jnp.maximum(variance, 0) + norm.EPSILON)
+        return jax.nn.relu(exact_matmul(jnp.pad(x, ((0, 0), (0, 1)), constant_values=1), self.kernel))
+
+
+class FoldedEmbedding(NamedTuple):
+    """`layers.embedding.Embedding` up to its last LayerNorm, which its consumer finishes."""
+
+    inputs: InputLayers
+    merge: Affine  # centred; the groups' second Linears, stacked
+    tables: Sequence[Float[Array, "values width"]]  # centred
+    norm: Affine
+    output: Affine  # centred
+    output_norm: Affine
+
+    def centred(self, features: Array, categories: Array | None) -> Float[Array, "*rows width"]:
+        x = self.inputs(features.reshape(-1, features.shape[-1])) @ self.merge.weight + self.merge.bias
+        if categories is not None:  # a product, since the gradient of a gather is a scatter
+            sizes = [len(table) for table in self.tables]
+            column = np.repeat(np.arange(len(sizes)), sizes)
+            one_hot = categories[..., column] == np.concatenate([np.arange(size) for size in sizes])
+            x += one_hot.reshape(len(x), -1).astype(x.dtype) @ jnp.concatenate(self.tables)
+        x = jax.nn.relu(norm.normalise(x) * self.norm.weight + self.norm.bias)
+        return (x @ self.output.weight + self.output.bias).reshape(*features.shape[:-1], -1)
+
+    def __call__(self, features: Array, categories: Array | None = None) -> Float[Array, "*rows width"]:
+        return norm.normalise(self.centred(features, categories)) * self.output_norm.weight + self.output_norm.bias
+
+
+class FoldedAttention(NamedTuple):
+    """Attention whose keys and values are Linears of a LayerNorm, without a key or a value for any edge.
+
+    The key's kernel goes into the query, and the value's is applied after the weighted sum. The key's bias
+    shifts all logits of a receiver alike, so it drops out.
+    """
+
+    key: Float[Array, "width heads depth"]
+    value: Float[Array, "width heads depth"]
+    value_bias: Float[Array, "heads depth"]
+
+    @classmethod
+    def fold(cls, edge_norm: Affine, key: Affine, value: Affine, heads: int) -> "FoldedAttention":
+        key, value = key.after_scaling(edge_norm), value.after_scaling(edge_norm)
+        shape = (len(key.weight), heads, len(key.bias) // heads)
+        return cls(
+            key.weight.reshape(shape) * shape[2] ** -0.5,
+            value.weight.reshape(shape),
+            value.bias.reshape(shape[1:]),
+        )
+
+    def __call__(
+        self,
+        query: Float[Array, "tiles width"],
+        centred: Float[Array, "tiles slots width"],
+        mask: Bool[Array, "tiles slots"],
+        dropout: Dropout,
+    ) -> Partial:
+        factor = norm.inverse_deviation(centred)[:, None, :, 0]
+        folded_query = jnp.einsum("thd,chd->thc", query.reshape(-1, *self.key.shape[1:]), self.key)
+        peak, weights = exponentiate(jnp.einsum("thc,tsc->ths", folded_query, centred) * factor, mask)
+        kept = dropout(weights)
+        value = jnp.einsum("thc,chd->thd", jnp.einsum("ths,tsc->thc", kept * factor, centred), self.value)
+        return Partial(peak, weights.sum(axis=-1), value + kept.sum(axis=-1)[..., None] * self.value_bias)

@@ -1,0 +1,72 @@
+"""Softmax attention over edges that lie in tiles (`data_pipeline.graphs.base.Tiles`)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jraph
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmotion.ops.dropout import Dropout
+
+CHUNK_EDGES = 1024
+_MASKED = -1e30  # finite, so that a receiver without edges gets zeros and no NaN
+
+Result = TypeVar("Result")
+
+
+class Partial(NamedTuple):
+    """A tile's part of its receiver's attention: enough to combine it exactly with the other tiles."""
+
+    peak: Float[Array, "tiles heads"]  # the largest logit
+    total: Float[Array, "tiles heads"]  # the sum of exp(logit - peak)
+    value: Float[Array, "tiles heads depth"]  # the sum of exp(logit - peak) * value
+
+
+def exponentiate(
+    logits: Float[Array, "tiles heads width"], mask: Bool[Array, "tiles width"]
+) -> tuple[Float[Array, "tiles heads"], Float[Array, "tiles heads width"]]:
+    """Each tile's peak, and exp(logit - peak), which is zero in empty slots."""
+    logits = jnp.where(mask[:, None], logits, _MASKED)
+    peak = jax.lax.stop_gradient(logits).max(axis=-1)
+    return peak, jnp.exp(logits - peak[..., None]) * mask[:, None]
+
+
+def shares(
+    peak: Float[Array, "tiles heads"],
+    total: Float[Array, "tiles heads"],
+    receivers: Int[Array, "tiles"],
+    count: int,
+) -> Float[Array, "tiles heads"]:
+    """What turns a tile's exp(logit - peak) into softmax weights over all edges of its receiver."""
+    highest = jraph.segment_max(peak, receivers, count, indices_are_sorted=True)
+    factor = jnp.exp(peak - highest[receivers])
+    whole = jraph.segment_sum(factor * total, receivers, count, indices_are_sorted=True)
+    return factor / jnp.maximum(whole, 0.5)[receivers]  # the sum is at least 1, or 0 without edges
+
+
+def combine(partial: Partial, receivers: Int[Array, "tiles"], count: int) -> Float[Array, "count width"]:
+    """Each receiver's softmax-weighted sum of values, with the heads side by side."""
+    weighted = partial.value * shares(partial.peak, partial.total, receivers, count)[..., None]
+    return jraph.segment_sum(weighted.reshape(len(receivers), -1), receivers, count, indices_are_sorted=True)
+
+
+def in_chunks(function: Callable[[Any, Dropout], Result], tiles: Any, width: int, dropout: Dropout) -> Result:
+    """`function(tiles, dropout)`, for arrays with a row for each tile, a cache-sized chunk at a time.
+
+    The backward pass computes a chunk again, so no array with a row for each edge is ever kept.
+    """
+    rows = len(jax.tree.leaves(tiles)[0])
+    chunks = -(-rows * width // CHUNK_EDGES)
+    size = -(-rows // chunks)
+
+    def split(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, chunks * size - rows)] + [(0, 0)] * (x.ndim - 1))
+        return padded.reshape(chunks, size, *x.shape[1:])
+
+    def one(chunk: tuple[Any, Array]) -> Result:
+        return function(chunk[0], Dropout(dropout.rate, chunk[1]))
+
+    results = jax.lax.map(jax.checkpoint(one, prevent_cse=False), (jax.tree.map(split, tiles), dropout.seeds(chunks)))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:rows], results)

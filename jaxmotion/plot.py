@@ -1,0 +1,39 @@
+"""Draws a scene: the lanes, the pasts, the truth, and the forecasts shaded by probability.
+
+jaxmotion plot --workdir runs/hivt ~/argoverse1/val/data/1.csv --out scene.png
+"""
+
+from collections.abc import Sequence
+
+from jaxmotion import cli
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.Parser("plot", __doc__)
+    parser.add_run()
+    parser.add_argument("input", metavar="INPUT", help="a scene's file, a folder of them, or a store")
+    parser.add_argument("--scene", metavar="ID", help="which scene of a folder or a store (default: the first)")
+    parser.add_maps()
+    parser.add_split()
+    parser.add_argument("--agents", choices=("focal", "scored", "all"), default="focal", help="default: focal")
+    parser.add_argument("--out", required=True, metavar="FILE", help="a .png or .svg file")
+    args = parser.parse(argv)
+
+    from data_pipeline.inputs import open_scene
+    from jaxmotion.reports import scene_plot
+
+    scene_plot.check_name(args.out)
+    scene = open_scene(args.input, args.maps, args.split, args.scene)
+    cli.start_jax()
+
+    from jaxmotion.forecasting import Forecaster
+    from jaxmotion.runs import load_run
+
+    run = load_run(args.workdir, args.checkpoint)
+    forecast = Forecaster(run.architecture, run.params).forecast_one(scene)
+    scene_plot.save_plot(args.out, scene, forecast.select(scene, args.agents))
+    print(f"Drew scene {scene.id} in {args.out}.")
+
+
+if __name__ == "__main__":
+    cli.run(main)

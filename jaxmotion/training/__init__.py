@@ -1,0 +1,1 @@
+"""Hosts and devices, the step, the loop, and what a run writes."""

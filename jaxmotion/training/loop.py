@@ -1,0 +1,197 @@
+"""Trains, validates, checkpoints and resumes. Every host runs this, and takes the same decisions."""
+
+import contextlib
+import dataclasses
+import logging
+import os
+import threading
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+from tqdm import tqdm
+
+from data_pipeline import files
+from data_pipeline.store import Store
+from jaxmotion import models, runs, weights
+from jaxmotion.evaluation.evaluate import evaluate, means
+from jaxmotion.failures import RunFailed
+from jaxmotion.forecasting import Forecaster
+from jaxmotion.training import cluster, logs, signals
+from jaxmotion.training.checkpoints import Checkpoint
+from jaxmotion.training.recorder import Recorder
+from jaxmotion.training.step import State, initial_state
+from jaxmotion.training.trainer import Outcome, Trainer
+
+log = logging.getLogger(__name__)
+
+
+class Ending(NamedTuple):
+    step: int
+    interrupted: bool
+
+
+@dataclasses.dataclass
+class Progress:
+    """What a checkpoint carries beside the arrays."""
+
+    seconds: float = 0.0
+    epoch_loss_sum: float = 0.0
+    epoch_steps: int = 0
+
+
+def train_and_evaluate(config: ConfigDict, store: Store, workdir: files.PathLike) -> Ending:
+    models.graph_builder(config, store.spec)  # refuses a bad config before the folder is touched
+    recorder = Recorder(workdir, runs.Description(config, store.spec, store.split("train").fingerprint))
+    with signals.stop_requests() as stop, contextlib.closing(recorder):
+        last = cluster.from_first_host(recorder.open)
+        ending = _Loop(config, store, recorder, stop).run(last)
+        cluster.from_first_host(recorder.finish)
+    return ending
+
+
+class _Loop:
+    def __init__(self, config: ConfigDict, store: Store, recorder: Recorder, stop: threading.Event):
+        self.config, self.recorder, self.stop = config, recorder, stop
+        self.scenes = store.split("train")
+        self.validation = store.split("val") if "val" in store.splits else None
+        self.architecture = weights.Architecture(config, store.spec)
+        self.trainer = Trainer(self.architecture, self.scenes)
+        self.epochs = self.trainer.epochs
+        self.end = min(len(self.epochs), config.train.max_steps or len(self.epochs))
+        self.forecaster: Forecaster | None = None
+        self.progress = Progress()
+
+    def run(self, last: Checkpoint | None) -> Ending:
+        step = last.step if last else 0
+        if step >= self.end:
+            log.info("%s is already at step %d, so there is nothing to train.", self.recorder.workdir, step)
+            return Ending(step, interrupted=False)
+        state = self._starting_state(last)
+        self._announce(step)
+        bad_steps, began = 0, time.monotonic() - self.progress.seconds
+        steps = self.trainer.steps(state, step, self.end, lambda: self.stop.is_set() or self.recorder.failed)
+        with contextlib.closing(steps), self._bar(step) as bar, contextlib.ExitStack() as profile:
+            for done, outcome in enumerate(steps):
+                step, report = outcome.step, outcome.report
+                bad_steps = 0 if report.applied else bad_steps + 1
+                give_up = bad_steps >= self.config.train.max_bad_steps
+                self.progress.seconds = time.monotonic() - began
+                bar.set_postfix_str(f"epoch {self._epoch(step)}, loss {report.loss:.3f}", refresh=False)
+                bar.update(sum(map(len, self.epochs[step - 1].packs)))
+                self._after_step(outcome, leaving=bool(report.stop) or give_up)
+                if give_up:
+                    cluster.from_first_host(self.recorder.finish)
+                    raise RunFailed(
+                        f"{bad_steps} steps in a row were not finite. The last good weights are kept in "
+                        f"{self.recorder.workdir}. Check the scenes named above, or lower optimizer.learning_rate."
+                    )
+                if report.stop:
+                    break
+                if done == 0 and self.config.train.profile_steps and cluster.is_first_host():
+                    profile.enter_context(logs.profile(self.recorder.workdir))  # the first step only compiles
+                elif done == self.config.train.profile_steps:
+                    profile.close()
+        return Ending(step, interrupted=step < self.end)
+
+    def _starting_state(self, last: Checkpoint | None) -> State:
+        if last is None:
+            return initial_state(self.architecture, self.architecture.initial())
+        self.progress = Progress(**last.progress or {})
+        like = jax.eval_shape(lambda params: initial_state(self.architecture, params), self.architecture.shapes)
+        return weights.from_names(last.arrays, like, self.recorder.workdir)
+
+    def _after_step(self, outcome: Outcome, leaving: bool) -> None:
+        step, report, train, progress = outcome.step, outcome.report, self.config.train, self.progress
+        values: dict[str, Any] = {
+            "epoch": self._epoch(step),
+            "loss": float(report.loss),
+            **{f"{name}_loss": float(value) for name, value in report.terms.items()},
+            "gradient_norm": float(report.gradient_norm),
+            "learning_rate": outcome.learning_rate,
+            "seconds": round(progress.seconds, 3),
+        }
+        if report.applied:
+            progress.epoch_loss_sum += float(report.loss)
+            progress.epoch_steps += 1
+        else:
+            values["skipped"] = True
+            self._name_bad_scenes(outcome)
+        if ends_epoch := step % self.epochs.steps_per_epoch == 0:
+            values["epoch_loss"] = progress.epoch_loss_sum / (progress.epoch_steps or np.nan)
+            progress.epoch_loss_sum, progress.epoch_steps = 0.0, 0
+        milestone = ends_epoch or step == self.end
+        if milestone and not leaving:
+            values |= self._validate(outcome)
+        if not cluster.is_first_host():
+            return
+        checkpoint = None
+        if milestone or leaving or step % train.checkpoint_every == 0:
+            score = values.get("val_min_fde_6", np.nan)
+            checkpoint = Checkpoint(
+                step,
+                weights.by_name(outcome.state),
+                self.config.to_dict(),
+                score if np.isfinite(score) else None,
+                dataclasses.asdict(progress),
+            )
+        logged = milestone or not report.applied or step % train.log_every == 0
+        self.recorder.record(step, values if logged else None, checkpoint)
+
+    def _validate(self, outcome: Outcome) -> dict[str, float]:
+        if self.validation is None:
+            return {}
+        params = outcome.state.params
+        self.forecaster = self.forecaster or Forecaster(self.architecture, params, self.trainer.devices)
+        self.forecaster.params = params
+        metrics = means(evaluate(self.forecaster, self.validation).model)
+        shown = (metrics[name] for name in ("min_ade_6", "min_fde_6", "miss_rate_6"))
+        log.info("Step %d, validation: minADE %.3f, minFDE %.3f, miss rate %.3f", outcome.step, *shown)
+        return {f"val_{name}": value for name, value in metrics.items()}
+
+    def _name_bad_scenes(self, outcome: Outcome) -> None:
+        if cluster.is_first_host():
+            packs = self.epochs[outcome.step - 1].packs
+            bad = [pack for pack, broke in zip(packs, outcome.report.bad_packs, strict=False) if broke] or packs
+            ids = ", ".join(self.scenes[index].id for index in np.concatenate(bad).tolist())
+            log.warning("Step %d was skipped: the loss or a gradient is not finite. Scenes: %s", outcome.step, ids)
+
+    def _epoch(self, step: int) -> int:
+        return (step - 1) // self.epochs.steps_per_epoch + 1
+
+    def _announce(self, step: int) -> None:
+        devices, packs = self.trainer.devices, self.epochs.packs_per_step
+        log.info(
+            "%s %s (%s parameters) at step %d of %d, on %d %s device(s) of %d host(s).",
+            *(
+                "Resuming" if step else "Training",
+                self.config.model.name,
+                f"{self.architecture.parameter_count:,}",
+            ),
+            *(step, self.end, len(devices), jax.default_backend(), jax.process_count()),
+        )
+        log.info("The first step compiles. A loss that is a log-likelihood may go below zero: that is normal.")
+        if packs % len(devices) and cluster.is_first_host():
+            log.warning(
+                "%d packs a step leave some of the %d devices idle. For full use, start a run whose "
+                "train.batch_size is a multiple of train.pack_size times the devices.",
+                *(packs, len(devices)),
+            )
+
+    def _bar(self, step: int) -> tqdm:
+        def scenes_before(step: int) -> int:
+            epoch, inside = divmod(step, self.epochs.steps_per_epoch)
+            within = self.epochs.plan(epoch).starts[inside * self.epochs.packs_per_step] if inside else 0
+            return epoch * len(self.scenes) + int(within)
+
+        return tqdm(
+            total=scenes_before(self.end),
+            initial=scenes_before(step),
+            desc="train",
+            unit="scene",
+            smoothing=0.05,
+            mininterval=0.5 if os.isatty(2) else 30,
+            disable=not cluster.is_first_host(),
+        )

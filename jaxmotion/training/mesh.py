@@ -1,0 +1,65 @@
+"""One axis of devices, over which packs are shared out. Parameters are on every device."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from ml_collections import ConfigDict
+
+from data_pipeline import parallel
+
+AXIS = "packs"
+
+
+class Devices:
+    def __init__(self, devices: Sequence[Any] | None = None):
+        self.all = sorted(devices or jax.devices(), key=lambda device: (device.process_index, device.id))
+        self.mesh = Mesh(np.array(self.all), (AXIS,))
+        self.replicated = NamedSharding(self.mesh, PartitionSpec())
+        self.sharded = NamedSharding(self.mesh, PartitionSpec(AXIS))
+
+    @classmethod
+    def for_packs(cls, packs: int) -> "Devices":
+        """All devices, but no more of one machine's CPU devices than there are packs: they share its cores."""
+        spare_cores = jax.default_backend() == "cpu" and jax.process_count() == 1
+        return cls(jax.devices()[:packs] if spare_cores else None)
+
+    def __len__(self) -> int:
+        return len(self.all)
+
+    def slots(self, packs: int) -> list[int]:
+        """Which packs of a step this host loads. Empty packs fill the step up to a multiple of the devices."""
+        each = -(-packs // len(self))
+        own = [place for place, device in enumerate(self.all) if device.process_index == jax.process_index()]
+        return [place * each + turn for place in own for turn in range(each)]
+
+    def shard(self, packs: Any) -> Any:
+        """From this host's packs to arrays of all hosts' packs."""
+        return jax.tree.map(lambda x: jax.make_array_from_process_local_data(self.sharded, x), packs)
+
+    def replicate(self, tree: Any) -> Any:
+        """From values that every host has."""
+        return jax.tree.map(lambda x: jax.make_array_from_process_local_data(self.replicated, np.asarray(x)), tree)
+
+    def own_part(self, packs: Any) -> Any:
+        """The inverse of `shard`."""
+
+        def join(x: jax.Array) -> np.ndarray:
+            shards = sorted(x.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+            return np.concatenate([shard.data for shard in shards])
+
+        return jax.tree.map(join, packs)
+
+
+def precision(config: ConfigDict) -> contextlib.AbstractContextManager:
+    """Sets the matrix products traced inside. Their sums, and everything else, are float32 either way."""
+    return jax.default_matmul_precision("BF16_BF16_F32" if config.precision == "bfloat16" else "highest")
+
+
+def loader_workers(config: ConfigDict) -> int:
+    if config.train.loader_workers >= 0:
+        return config.train.loader_workers
+    return 0 if jax.default_backend() == "cpu" else min(max(parallel.cores() - 2, 0), 8 * jax.local_device_count())

@@ -1,0 +1,59 @@
+"""A model as a pure function of a nested dict of arrays, which is what steps and checkpoints handle."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from flax import nnx
+from ml_collections import ConfigDict
+
+from data_pipeline.errors import InputError
+from data_pipeline.scene import DatasetSpec
+from jaxmotion import models
+from jaxmotion.models.base import Model
+
+Params = dict[Any, Any]
+Named = dict[str, np.ndarray]
+
+
+class Architecture:
+    """A model without its weights."""
+
+    def __init__(self, config: ConfigDict, spec: DatasetSpec):
+        self.config, self.spec = config, spec
+        self._graphdef, state = nnx.split(nnx.eval_shape(lambda: models.network(config, spec)))
+        self.shapes: Params = nnx.to_pure_dict(state)
+
+    def initial(self) -> Params:
+        return jax.device_get(nnx.to_pure_dict(nnx.state(models.network(self.config, self.spec))))
+
+    def bind(self, params: Params) -> Model:
+        return nnx.merge(self._graphdef, params)
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.shapes))
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def by_name(tree: Any) -> Named:
+    """Such as `decoder.position.output.kernel`."""
+    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def from_names(named: Named, like: Any, source: object) -> Any:
+    """The inverse of `by_name`, for the structure and shapes of `like`."""
+
+    def take(path: tuple[Any, ...], leaf: Any) -> np.ndarray:
+        found = named.get(_name(path))
+        if found is None or found.shape != leaf.shape:
+            raise InputError(
+                f"{source} has no array {_name(path)} of shape {leaf.shape}, which its config needs. "
+                "Use the config that these weights were trained with."
+            )
+        return found.astype(leaf.dtype)
+
+    return jax.tree.map_with_path(take, like)
