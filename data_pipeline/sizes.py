@@ -6,13 +6,13 @@ import hashlib
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from data_pipeline import files, graphs, parallel
 from data_pipeline.errors import InputError
 from data_pipeline.graphs.base import GraphBuilder
 from data_pipeline.packing import graph_size
 from data_pipeline.planning import Sizes
+from data_pipeline.progress import scene_bar
 from data_pipeline.scene import Scenes
 from data_pipeline.store import Split
 
@@ -47,7 +47,7 @@ def _measure(scenes: Scenes, builder: GraphBuilder) -> Sizes:
     workers = parallel.cores() if len(scenes) > 4000 and not isinstance(scenes, list) else 1
     sizes: list[np.ndarray] = []
     faults: dict[str, None] = {}
-    with tqdm(total=len(scenes), desc="measure", unit="scene", leave=False, delay=2) as bar:
+    with scene_bar("measure", len(scenes), brief=True) as bar:
         for found, broken in parallel.in_processes(functools.partial(_sizes, scenes, builder), tasks, workers):
             sizes += found
             faults.update(dict.fromkeys(broken))

@@ -13,10 +13,10 @@ import filelock
 import tensorflow_datasets as tfds
 from array_record.python.array_record_module import ArrayRecordWriter
 from etils import epath
-from tqdm import tqdm
 
 from data_pipeline import files, parallel, records
 from data_pipeline.errors import InputError
+from data_pipeline.progress import scene_bar
 from data_pipeline.readers.base import RawDataset, RawScenes
 from data_pipeline.store import FORMAT_VERSION, MANIFEST, Store, is_store
 
@@ -83,7 +83,7 @@ def _write_shards(shards: list[Shard], workers: int) -> None:
     total = sum(len(shard.scenes) for shard in shards)
     left = sum(len(shard.scenes) for shard in waiting)
     faults: dict[str, None] = {}  # a missing map is one fault, however many scenes need it
-    with tqdm(total=total, initial=total - left, desc="prepare", unit="scene") as bar:
+    with scene_bar("prepare", total, initial=total - left) as bar:
         results = parallel.in_processes(_write_shard, waiting, workers if left > 1000 else 1)
         for shard, found in zip(waiting, results, strict=True):
             faults.update(dict.fromkeys(found))

@@ -9,12 +9,12 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
-from tqdm import tqdm
 
 from data_pipeline import loader, planning, sizes
 from data_pipeline.errors import InputError
 from data_pipeline.graphs.base import Graph
 from data_pipeline.packing import graph_size, pack_graphs
+from data_pipeline.progress import scene_bar
 from data_pipeline.scene import Scene, Scenes
 from jaxmotion import models
 from jaxmotion.forecast import Forecast
@@ -71,7 +71,7 @@ class Forecaster:
         quiet = not cluster.is_first_host()
         with (
             contextlib.closing(source.batches(workers=workers)) as batches,
-            tqdm(total=len(scenes), desc="forecast", unit="scene", leave=False, delay=2, disable=quiet) as bar,
+            scene_bar("forecast", len(scenes), brief=True, disable=quiet) as bar,
         ):
             for block in blocks:
                 results = {}

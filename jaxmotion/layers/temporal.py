@@ -1,6 +1,5 @@
 """A Transformer over each agent's observed steps."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -8,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmotion.layers.basic import FeedForward, LayerNorm, Linear, learned_rows
 from jaxmotion.ops.dropout import Dropout
+from jaxmotion.ops.sequences import attend
 
 Steps = Float[Array, "agents steps width"]
 
@@ -24,17 +24,11 @@ class TemporalLayer(nnx.Module):
 
     def __call__(self, x: Steps, dropout: Dropout, first: int = 0) -> Steps:
         """The new states of the steps from `first` on."""
-        normed = self.norm(x)
-        query, key, value = (
-            part.reshape(*part.shape[:2], self.heads, -1)
-            for part in (self.query(normed[:, first:]), self.key(normed), self.value(normed))
-        )
-        logits = jnp.einsum("aqhd,akhd->ahqk", query, key) * key.shape[-1] ** -0.5
-        if self.causal:
-            logits = jnp.where(np.tri(x.shape[1], dtype=bool)[first:], logits, -jnp.inf)
-        mixed = jnp.einsum("ahqk,akhd->aqhd", dropout(jax.nn.softmax(logits)), value)
-        x = x[:, first:]
-        return self.feed_forward(x + dropout(self.output(mixed.reshape(x.shape))), dropout)
+        normed, steps = self.norm(x), x.shape[1]
+        visible = np.tri(steps, dtype=bool) if self.causal else np.ones((steps, steps), bool)
+        query = self.query(normed[:, first:])
+        mixed = attend(query, self.key(normed), self.value(normed), self.heads, visible[first:], dropout)
+        return self.feed_forward(x[:, first:] + dropout(self.output(mixed)), dropout)
 
 
 class TemporalEncoder(nnx.Module):

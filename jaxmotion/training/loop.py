@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import logging
-import os
 import threading
 import time
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from data_pipeline import files
+from data_pipeline.progress import scene_bar
 from data_pipeline.store import Store
 from jaxmotion import models, runs, weights
 from jaxmotion.evaluation.evaluate import evaluate, means
@@ -186,12 +186,5 @@ class _Loop:
             within = self.epochs.plan(epoch).starts[inside * self.epochs.packs_per_step] if inside else 0
             return epoch * len(self.scenes) + int(within)
 
-        return tqdm(
-            total=scenes_before(self.end),
-            initial=scenes_before(step),
-            desc="train",
-            unit="scene",
-            smoothing=0.05,
-            mininterval=0.5 if os.isatty(2) else 30,
-            disable=not cluster.is_first_host(),
-        )
+        quiet = not cluster.is_first_host()
+        return scene_bar("train", scenes_before(self.end), initial=scenes_before(step), disable=quiet)
