@@ -1,0 +1,53 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# Before JAX is imported. The cache is shared with the commands that tests start, and gone after the session.
+os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+if "JAXMOTION_TEST_CACHE" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory(prefix="jaxmotion-tests-")
+    os.environ["JAXMOTION_TEST_CACHE"] = _CACHE.name
+os.environ["JAXMOTION_CACHE"] = os.environ["JAXMOTION_TEST_CACHE"]
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _start_jax():
+    from jaxmotion.training import cluster
+
+    cluster.start()
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Argoverse scenes and reference values, whose terms keep them out of this repository."""
+    if not (SHARED / "reference").is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs Argoverse data and references in {SHARED}")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def store(tmp_path_factory):
+    """Simulated. No number of devices divides the validation scenes."""
+    from data_pipeline.readers import simulated
+    from data_pipeline.writer import write_store
+
+    return write_store(simulated.dataset(train=48, val=11), tmp_path_factory.mktemp("store"))
+
+
+@pytest.fixture(scope="session")
+def scenes(store):
+    return list(store.split("val"))
+
+
+@pytest.fixture(scope="session")
+def trained(store, tmp_path_factory):
+    """The folder of a tiny run of 12 steps, which nothing disturbed. Tests must not change it."""
+    from tests.helpers import train
+
+    workdir = tmp_path_factory.mktemp("trained")
+    assert train(store, workdir) == 0
+    return workdir

@@ -1,0 +1,179 @@
+"""Tiny models, small scenes and commands, for all tests."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from data_pipeline.graphs import geometry
+from data_pipeline.packing import graph_size, pack_graphs
+from data_pipeline.readers import simulated
+from data_pipeline.readers.argoverse1_map import MAP_FILES
+from data_pipeline.scene import AgentType, Category, Lanes, Link, Polylines, Scene, Tracks, Turn
+from jaxmotion import models, weights
+from jaxmotion.__main__ import main
+from jaxmotion.config import load_config
+from jaxmotion.ops.dropout import Dropout
+from jaxmotion.training.checkpoints import Checkpoints
+
+SPEC = simulated.SPEC
+TINY = {"model.width": 16, "model.heads": 2, "model.temporal_layers": 1, "model.global_layers": 1}
+# On the `store` fixture: 4 packs a step, 6 steps an epoch.
+RUN = {**TINY, "train.batch_size": 8, "train.pack_size": 2, "train.epochs": 2, "train.log_every": 1}
+
+
+def command(*words):
+    """Runs a command in this process, and gives its exit status."""
+    try:
+        main([str(word) for word in words])
+    except SystemExit as ending:
+        return ending.code
+    return 0
+
+
+def train_words(store, workdir, fields=(), config="hivt_64:short"):
+    overrides = [f"--config.{field}={value}" for field, value in {**RUN, **dict(fields)}.items()]
+    return ["train", "--config", config, "--data", str(store.path), "--workdir", str(workdir), *overrides]
+
+
+def train(*arguments, **keywords):
+    return command(*train_words(*arguments, **keywords))
+
+
+def last_arrays(workdir):
+    return Checkpoints(workdir).restore("last").arrays
+
+
+def assert_same_arrays(first, second):
+    assert first.keys() == second.keys()
+    for name in first:
+        np.testing.assert_array_equal(first[name], second[name], err_msg=name)
+
+
+class Network:
+    """A model with random weights, in which no bias is zero and no scale is one."""
+
+    def __init__(self, name, fields=TINY):
+        self.config = load_config(name, fields)
+        self.architecture = weights.Architecture(self.config, SPEC)
+        self.builder = models.graph_builder(self.config, SPEC)
+        random = np.random.default_rng(0)
+
+        def draw(path, leaf):
+            deviation = leaf.shape[0] ** -0.5 if path[-1].key == "kernel" else 0.3
+            return random.normal(path[-1].key == "scale", deviation, leaf.shape).astype(np.float32)
+
+        self.params = jax.tree.map_with_path(draw, self.architecture.shapes)
+        self.apply = jax.jit(lambda params, pack: self.architecture.bind(params)(pack, Dropout()))
+        self.loss_and_gradient = jax.jit(jax.value_and_grad(self._loss))
+
+    def _loss(self, params, pack):
+        model = self.architecture.bind(params)
+        sums, counts = model.loss_sums(model(pack, Dropout()), pack.targets), model.loss_counts(pack.targets)
+        return sum(sums[name] / jax.numpy.maximum(counts[name], 1) for name in sums)
+
+    @functools.cached_property
+    def budgets(self):
+        """Room for a few simulated scenes. Most tests use it, so that they share a compiled program."""
+        return sum(graph_size(self.builder(scene)[0]) for scene in simulated.dataset(val=5).splits["val"])
+
+    def pack(self, scenes, budgets=None):
+        graphs = [self.builder(scene)[0] for scene in scenes]
+        packs = pack_graphs([graphs], self.budgets if budgets is None else budgets, self.builder.references, graphs[0])
+        return jax.tree.map(lambda x: x[0], packs)
+
+    def forecast(self, *scenes, budgets=None):
+        """For the last scene of the pack: {track ID: (positions in the map frame, logits)}."""
+        output = jax.device_get(self.apply(self.params, self.pack(scenes, budgets)))
+        *others, frames = (self.builder(scene)[1] for scene in scenes)
+        rows = sum(len(other.tracks) for other in others) + np.arange(len(frames.tracks))
+        ids = [scenes[-1].tracks.ids[track] for track in frames.tracks]
+        return dict(zip(ids, zip(frames.to_map(output.positions[rows]), output.logits[rows], strict=True), strict=True))
+
+
+def assert_same_forecasts(first, second, atol=2e-4):
+    assert first.keys() == second.keys()
+    for track in first:
+        for a, b in zip(first[track], second[track], strict=True):
+            assert np.isfinite(a).all()
+            np.testing.assert_allclose(a, b, atol=atol, rtol=0, err_msg=track)
+
+
+def with_positions(scene, position):
+    return dataclasses.replace(scene, tracks=dataclasses.replace(scene.tracks, position=position))
+
+
+def with_tracks(scene, rows):
+    tracks, rows = scene.tracks, list(rows)
+    kept = Tracks(
+        tuple(tracks.ids[row] for row in rows), tracks.position[rows], tracks.type[rows], tracks.category[rows]
+    )
+    return dataclasses.replace(scene, tracks=kept, ego=rows.index(scene.ego) if scene.ego in rows else None)
+
+
+def moved(points, angle, shift):
+    return geometry.as_points(geometry.as_complex(points) * np.exp(1j * angle) + shift)
+
+
+def moved_scene(scene, angle, shift):
+    lines = Polylines(moved(scene.lanes.centrelines.points, angle, shift), scene.lanes.centrelines.lengths)
+    scene = dataclasses.replace(scene, lanes=dataclasses.replace(scene.lanes, centrelines=lines))
+    return with_positions(scene, moved(scene.tracks.position, angle, shift))
+
+
+def hand_scene(tracks, lanes=(), timestamps=None):
+    """`tracks` is {ID: {step: (x, y)}}. The first is the focal agent and the ego vehicle."""
+    position = np.full((len(tracks), 50, 2), np.nan)
+    for row, points in enumerate(tracks.values()):
+        position[row, list(points)] = list(points.values())
+    category = np.where(np.arange(len(tracks)) == 0, Category.FOCAL, Category.UNSCORED)
+    lines = Polylines.of([np.array(lane, float) for lane in lanes])
+    attributes = np.tile([1, Turn.RIGHT, 0, 0], (len(lanes), 1))
+    return Scene(
+        "hand",
+        SPEC,
+        "nowhere",
+        np.arange(50) / 10 if timestamps is None else np.array(timestamps),
+        Tracks(tuple(tracks), position, np.full(len(tracks), AgentType.VEHICLE), category),
+        Lanes(np.arange(len(lanes)), lines, attributes, np.zeros((0, 3), int)),
+        ego=0,
+    )
+
+
+def edges_of(tiles, receiver):
+    """The features of one receiver's edges."""
+    own = tiles.receivers == receiver
+    return tiles.features[own][tiles.mask[own]]
+
+
+def argoverse1_text(scene, steps=50):
+    lines = ["TIMESTAMP,TRACK_ID,OBJECT_TYPE,X,Y,CITY_NAME"]
+    for step, track in zip(*np.nonzero(scene.tracks.present.T[:steps]), strict=True):
+        role = {scene.focal: "AGENT", scene.ego: "AV"}.get(track, "OTHERS")
+        x, y = scene.tracks.position[track, step]
+        lines.append(f"{315971499 + scene.timestamps[step]},{scene.tracks.ids[track]},{role},{x},{y},PIT")
+    return "\n".join(lines) + "\n"
+
+
+def write_argoverse1(root, scene, train=3):
+    """A dataset in Argoverse 1's layout, all of whose scenes are this one."""
+    for split, count in {"train": train, "val": 2, "test_obs": 1}.items():
+        (root / split / "data").mkdir(parents=True)
+        for number in range(count):
+            (root / split / "data" / f"{number}.csv").write_text(argoverse1_text(scene, 20 if "test" in split else 50))
+    lanes = scene.lanes
+    xml = [f'<node id="{n}" x="{x}" y="{y}"/>' for n, (x, y) in enumerate(lanes.centrelines.points)]
+    for row, (inside, turn, control, _) in enumerate(lanes.attributes):
+        tags = [("is_intersection", bool(inside)), ("turn_direction", Turn(turn).name)]
+        tags += [("has_traffic_control", bool(control)), ("successor", 999_999), ("l_neighbor_id", None)]
+        keys = {Link.SUCCESSOR: "successor", Link.LEFT: "l_neighbor_id", Link.RIGHT: "r_neighbor_id"}
+        tags += [(keys[kind], lanes.ids[to]) for source, to, kind in lanes.links if source == row]
+        points = lanes.centrelines.starts[row] + np.arange(lanes.centrelines.lengths[row])
+        inner = [*(f'<tag k="{k}" v="{v}"/>' for k, v in tags), *(f'<nd ref="{point}"/>' for point in points)]
+        xml.append(f'<way lane_id="{lanes.ids[row]}">{"".join(inner)}</way>')
+    (root / "map_files").mkdir()
+    (root / "map_files" / MAP_FILES["PIT"]).write_text(
+        "<ArgoverseVectorMap>" + "\n".join(xml) + "</ArgoverseVectorMap>"
+    )
+    return root

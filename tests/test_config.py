@@ -1,0 +1,53 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+from data_pipeline.errors import InputError
+from jaxmotion.config import load_config, restore_config
+from jaxmotion.training.optimizer import learning_rate
+
+
+def test_variants_combine_and_overrides_come_last():
+    config = load_config("hivt_128:no_global,short", {"train.epochs": "9", "model.gated": "False"})
+    assert (config.model.width, config.model.global_layers, config.train.batch_size) == (128, 0, 16)
+    assert (config.train.epochs, config.model.gated) == (9, False)
+
+
+def test_a_copy_of_a_shipped_file_works_anywhere(tmp_path):
+    copy = shutil.copy(Path(__file__).parents[1] / "configs/hivt_128.py", tmp_path / "mine.py")
+    assert load_config(f"{copy}:short").to_dict() == load_config("hivt_128:short").to_dict()
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "message"),
+    [
+        ("hivt", {}, "hivt_128, hivt_64"),
+        ("hivt_64:shrot", {}, "no variant 'shrot'.*short"),
+        ("hivt_64", {"model.widht": "3"}, "Did you mean model.width"),
+        ("hivt_64", {"model.width": "wide"}, "whole number"),
+        ("hivt_64", {"model.width": "60"}, "multiple of model.heads"),
+        ("hivt_64", {"train.batch_size": "0"}, "above 0"),
+        ("hivt_64", {"optimizer.learning_rate": "nan"}, "finite"),
+        ("hivt_64", {"precision": "half"}, "float32 or bfloat16"),
+    ],
+)
+def test_a_mistake_names_its_cure(name, overrides, message):
+    with pytest.raises(InputError, match=message):
+        load_config(name, overrides)
+
+
+def test_a_stored_config_gains_the_fields_that_it_lacks():
+    stored = load_config("hivt_128:short").to_dict()
+    del stored["train"]["max_bad_steps"]
+    assert restore_config(stored, "hivt_64").to_dict() == load_config("hivt_128:short").to_dict()
+
+
+def test_the_papers_rate_moves_once_an_epoch():
+    rates = [learning_rate(load_config("hivt_64").optimizer, step, 10, 64) for step in (0, 9, 320, 329)]
+    assert rates == pytest.approx([5e-4, 5e-4, 2.5e-4, 2.5e-4])
+
+
+def test_the_short_rate_warms_up_and_moves_each_step():
+    rates = [learning_rate(load_config("hivt_64:short").optimizer, step, 50, 4) for step in (0, 9, 105, 199)]
+    assert rates == pytest.approx([2e-4, 2e-3, 1e-3, 0], abs=2e-7)

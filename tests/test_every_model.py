@@ -1,0 +1,137 @@
+"""What every model must do. A new model adds a line to MODELS."""
+
+import dataclasses
+import importlib
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from data_pipeline.scene import Lanes
+from jaxmotion import models, weights
+from jaxmotion.config import load_config
+from jaxmotion.ops.dropout import Dropout
+from jaxmotion.training import mesh
+from jaxmotion.training.step import initial_state
+from jaxmotion.training.trainer import Trainer
+from tests.helpers import (
+    SPEC,
+    TINY,
+    Network,
+    assert_same_forecasts,
+    moved,
+    moved_scene,
+    with_positions,
+    with_tracks,
+)
+
+MODELS = {
+    "hivt_64:short": TINY,
+}
+
+# A softmax ignores what shifts all its logits alike.
+WITHOUT_GRADIENT = re.compile(r"key\.bias$|logit\.output\.bias$|logit\.hidden\.1\.norm\.bias$")
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def network(request):
+    return Network(request.param, MODELS[request.param])
+
+
+def test_the_table_has_every_model():
+    assert {load_config(name).model.name for name in MODELS} == set(models.MODELS)
+
+
+def test_forecast_ignores_the_other_scenes_of_its_pack(network, scenes):
+    assert_same_forecasts(network.forecast(scenes[0]), network.forecast(scenes[1], scenes[2], scenes[0]))
+
+
+def test_forecast_ignores_the_budgets(network, scenes):
+    exact = np.array([len(rows[0]) for rows in network.builder(scenes[0])[0]])
+    assert_same_forecasts(network.forecast(scenes[0]), network.forecast(scenes[0], budgets=exact))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_forecast_ignores_the_order_of_tracks_and_lanes(network, scenes, seed):
+    random, scene = np.random.default_rng(seed), scenes[seed]
+    shuffled = with_tracks(scene, random.permutation(len(scene.past)))
+    shuffled = dataclasses.replace(shuffled, lanes=scene.lanes.take(random.permutation(len(scene.lanes.ids))))
+    assert_same_forecasts(network.forecast(scene), network.forecast(shuffled))
+
+
+def test_forecast_ignores_the_future(network, scenes):
+    position, timestamps = scenes[0].tracks.position.copy(), scenes[0].timestamps.copy()
+    position[:, SPEC.observed_steps :] = timestamps[SPEC.observed_steps :] = np.nan
+    withheld = dataclasses.replace(with_positions(scenes[0], position), timestamps=timestamps)
+    assert_same_forecasts(network.forecast(scenes[0]), network.forecast(withheld), atol=0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_forecast_moves_and_turns_with_the_scene(network, scenes, seed):
+    random = np.random.default_rng(seed)
+    angle, shift = random.uniform(0, 2 * np.pi), complex(*random.uniform(-5e6, 5e6, 2))
+    expected = {
+        track: (moved(positions, angle, shift), logits)
+        for track, (positions, logits) in network.forecast(scenes[seed]).items()
+    }
+    assert_same_forecasts(expected, network.forecast(moved_scene(scenes[seed], angle, shift)), atol=1e-3)
+
+
+ODD_SCENES = {
+    "one agent": lambda scene: with_tracks(scene, [scene.focal]),
+    "no map": lambda scene: dataclasses.replace(scene, lanes=Lanes.empty()),
+    "no lane in reach": lambda scene: with_positions(scene, scene.tracks.position + 1000),
+    "all at one point": lambda scene: with_positions(scene, 0 * scene.tracks.position + scene.past[scene.focal, -1]),
+}
+
+
+@pytest.mark.parametrize("change", ODD_SCENES)
+def test_odd_scenes_give_finite_forecasts_and_gradients(network, scenes, change):
+    pack = network.pack([ODD_SCENES[change](scenes[0])])
+    results = network.apply(network.params, pack), network.loss_and_gradient(network.params, pack)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
+
+
+def test_the_gradient_reaches_every_parameter(network, scenes):
+    _, gradient = network.loss_and_gradient(network.params, network.pack(scenes[:4]))
+    missed = [name for name, array in weights.by_name(gradient).items() if np.abs(array).max() < 1e-7]
+    assert [name for name in missed if not WITHOUT_GRADIENT.search(name)] == []
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_it_overfits_a_few_scenes_and_alike_on_one_and_two_devices(name, scenes):
+    recipe = {"train.batch_size": 4, "train.pack_size": 2, "train.epochs": 200, "optimizer.learning_rate": 1e-2}
+    network, few = Network(name, MODELS[name] | recipe), scenes[:4]
+    start = initial_state(network.architecture, network.architecture.initial())
+
+    def run(devices, steps):
+        trainer = Trainer(network.architecture, few, mesh.Devices(jax.devices()[:devices]))
+        return list(trainer.steps(start, 0, steps))
+
+    def final_error(params):
+        pack = network.pack(few)
+        ends = np.asarray(network.apply(params, pack).positions)[:, :, -1] - pack.targets.future[:, None, -1]
+        return np.linalg.norm(ends, axis=-1).min(axis=1)[pack.targets.counted[:, -1]].mean()
+
+    alone, together = run(1, 4), run(2, 200)
+    np.testing.assert_allclose([o.report.loss for o in alone], [o.report.loss for o in together[:4]], rtol=1e-4)
+    assert final_error(start.params) > 10
+    assert final_error(jax.device_get(together[-1].state.params)) < 1.5
+
+
+def all_variants():
+    for name in sorted({name.partition(":")[0] for name in MODELS}):
+        yield from (f"{name}:{v},short" for v in importlib.import_module(f"jaxmotion.configs.{name}").VARIANTS)
+
+
+@pytest.mark.parametrize("name", all_variants())
+def test_every_variant_builds(name, scenes):
+    config = load_config(name)
+    architecture = weights.Architecture(config, SPEC)
+    graph, frames = models.graph_builder(config, SPEC)(scenes[0])
+    output = jax.eval_shape(
+        lambda params, graph: architecture.bind(params)(graph, Dropout()), architecture.shapes, graph
+    )
+    assert output.positions.shape == (len(frames.tracks), 6, SPEC.future_steps, 2)
+    assert config.to_dict() != load_config(f"{name.partition(':')[0]}:short").to_dict()

@@ -1,0 +1,71 @@
+"""Against values from the authors' program in float64, on real scenes."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+
+from data_pipeline.readers import argoverse1
+from jaxmotion import weights
+from jaxmotion.config import override
+from jaxmotion.forecasting import Forecaster
+from jaxmotion.importing.hivt import our_names
+from jaxmotion.runs import load_run
+from jaxmotion.training.step import initial_state
+from jaxmotion.training.trainer import Trainer
+from tests.helpers import command
+
+
+@pytest.fixture(scope="module")
+def workdir(shared, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("imported")
+    assert command("import_checkpoint", shared / "reference/hivt_64.ckpt", "--workdir", folder) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def values(shared):
+    return json.loads((shared / "reference/hivt_64_values.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def batch(shared, values):
+    return list(argoverse1.open_files([str(shared / "data/av1" / name) for name in values["batch"]]))
+
+
+def test_forecasts_match_for_every_agent(shared, workdir, values, batch):
+    run, reference = load_run(workdir), dict(np.load(shared / "reference/hivt_64_forecasts.npz"))
+    keys = zip(reference["split"], map(str, reference["scenario_id"]), reference["track_id"], strict=True)
+    row = {key: number for number, key in enumerate(keys)}
+    for name, forecast in zip(values["batch"], Forecaster(run.architecture, run.params).forecast(batch), strict=True):
+        rows = [row.pop((name.split("/")[0], forecast.scene_id, track)) for track in forecast.track_ids]
+        for field, tolerance in {"trajectories": 1e-3, "scales": 1e-3, "probabilities": 1e-4}.items():
+            np.testing.assert_allclose(getattr(forecast, field), reference[field][rows], atol=tolerance, rtol=0)
+    assert not row
+
+
+def test_loss_gradients_and_five_steps_match(workdir, values, batch):
+    run = load_run(workdir)
+    override(run.architecture.config, {"model.dropout": 0.0, "optimizer.schedule": "constant"})
+    outcomes = list(Trainer(run.architecture, batch).steps(initial_state(run.architecture, run.params), 0, 6))
+    first = outcomes[0].report
+    assert first.loss == pytest.approx(values["loss"], abs=1e-4)
+    assert first.terms == pytest.approx({n: values[f"{n}_loss"] for n in ("regression", "classification")}, abs=1e-4)
+    assert first.gradient_norm == pytest.approx(values["gradient_norm"], rel=1e-3)
+    np.testing.assert_allclose([o.report.loss for o in outcomes[1:]], values["losses_after_steps"], atol=1e-3)
+
+    # After one step, Adam's first moment is a tenth of the gradient.
+    gradient = weights.by_name(jax.tree.map(lambda x: 10 * np.asarray(x), outcomes[0].state.optimizer[0].mu))
+    for name, expected in values["gradient_norms"].items():
+        norm = np.linalg.norm([np.linalg.norm(gradient.pop(ours)) for ours in our_names(name)])
+        assert abs(norm - expected) <= 1e-3 * expected + 1e-6, name
+    assert not gradient
+
+
+def test_metrics_match_the_official_toolkit(shared, workdir, values, tmp_path):
+    assert command("prepare", shared / "data/av1", "--data", tmp_path / "data") == 0
+    assert command("eval", "--workdir", workdir, "--data", tmp_path / "data", "--json", tmp_path / "m.json") == 0
+    found = json.loads((tmp_path / "m.json").read_text())
+    assert {name: found[name] for name in values["val_metrics"]} == pytest.approx(values["val_metrics"], abs=1e-3)
+    assert sum(file.stat().st_size for file in (tmp_path / "data").iterdir()) / 416 < 40_000

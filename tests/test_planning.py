@@ -1,0 +1,75 @@
+import jax
+import numpy as np
+import pytest
+
+from data_pipeline import loader, sizes
+from data_pipeline.graphs.hivt import HiVTGraphBuilder
+from tests.helpers import SPEC
+
+
+def heavy_tailed(count, seed):
+    random = np.random.default_rng(seed)
+    agents = random.gamma(4, 4, count) + 1
+    return np.column_stack(
+        [agents, agents**2 * random.gamma(6, 0.3, count), agents * random.gamma(9, 1, count)]
+    ).astype(int)
+
+
+def assert_sound(steps, scene_sizes):
+    assert sorted(np.concatenate([pack for step in steps for pack in step.packs])) == list(range(len(scene_sizes)))
+    assert all((scene_sizes[pack].sum(axis=0) <= step.shape).all() for step in steps for pack in step.packs)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_each_scene_runs_once_within_its_shape(seed):
+    random = np.random.default_rng(seed)
+    scene_sizes = heavy_tailed(int(np.exp(random.uniform(0, 7.5))), seed)
+    scene_sizes[:, 2] *= seed % 3 > 0  # a set may be empty throughout
+    batch, pack = random.integers(1, 40), random.integers(1, 10)
+    epochs = loader.Epochs(scene_sizes, batch, pack, 2, seed)
+    assert epochs.steps_per_epoch == np.ceil(len(scene_sizes) / batch)
+    assert_sound([epochs[step] for step in range(epochs.steps_per_epoch, len(epochs))], scene_sizes)
+    assert_sound([step for block in loader.in_blocks(scene_sizes, pack, 3) for step in block], scene_sizes)
+
+
+def test_packs_are_full():
+    assert loader.Epochs(heavy_tailed(4000, 0), 32, 8, 1, 0).plan(0).fill().mean() > 0.88
+
+
+def test_a_crowded_scene_climbs_the_ladder_alone():
+    scene_sizes = heavy_tailed(2000, 0)
+    scene_sizes[7] *= 100
+    epochs = loader.Epochs(scene_sizes, 32, 8, 1, 0)
+    steps = [epochs[step] for step in range(len(epochs))]
+    assert_sound(steps, scene_sizes)
+    larger = [step for step in steps if (step.shape > 2 * epochs.budgets).any()]
+    assert [7 in np.concatenate(step.packs) for step in larger] == [True]
+
+
+def test_the_plan_follows_the_seed_and_the_epoch_alone():
+    def company(seed, epoch):
+        epochs = loader.Epochs(heavy_tailed(800, 0), 32, 8, 3, seed)
+        return {tuple(pack) for step in range(25) for pack in epochs[25 * epoch + step].packs}
+
+    assert company(0, 1) == company(0, 1)
+    assert not company(0, 1) & company(0, 2)
+    assert not company(0, 1) & company(1, 1)
+
+
+def test_hosts_and_workers_load_the_same_packs(store):
+    split, builder = store.split("train"), HiVTGraphBuilder(SPEC, 50.0, True, True)
+    epochs = loader.Epochs(sizes.measure(split, builder), 8, 2, 1, 0)
+    whole = list(loader.Loader(split, builder, epochs, [0, 1, 2, 3]).batches(start=2))
+    second_host = list(loader.Loader(split, builder, epochs, [2, 3, 4]).batches(start=2, workers=2))
+    assert len(whole) == len(second_host) == 4
+    for one, other in zip(whole, second_host, strict=True):
+        jax.tree.map(lambda a, b: np.testing.assert_array_equal(a[2:], b[:2]), one.graph, other.graph)
+        assert not other.graph.agents.present[2].any()
+        assert (np.diff(one.graph.neighbours.receivers) >= 0).all()
+
+
+def test_cached_sizes_belong_to_their_builder(store):
+    split = store.split("train")
+    for radius in (50.0, 20.0, 50.0):
+        builder = HiVTGraphBuilder(SPEC, radius, True, True)
+        np.testing.assert_array_equal(sizes.measure(split, builder), sizes.measure(list(split), builder))

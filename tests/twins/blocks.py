@@ -1,0 +1,102 @@
+"""The shared layers in plain float64 NumPy: one receiver at a time, and no algebra on the weights."""
+
+import numpy as np
+
+
+def linear(p, x):
+    return x @ p["kernel"].astype(float) + p["bias"]
+
+
+def layer_norm(p, x):
+    return (x - x.mean(-1, keepdims=True)) / np.sqrt(x.var(-1, keepdims=True) + 1e-5) * p["scale"] + p["bias"]
+
+
+def relu(x):
+    return np.maximum(x, 0)
+
+
+def sigmoid(x):
+    return 1 / (1 + np.exp(-x))
+
+
+def softmax(x):
+    odds = np.exp(x - x.max(axis=0, initial=-np.inf))
+    return odds / odds.sum(axis=0)
+
+
+def hidden(p, x):
+    return relu(layer_norm(p["norm"], linear(p["linear"], x)))
+
+
+def mlp(p, x):
+    for layer in p["hidden"].values():
+        x = hidden(layer, x)
+    return linear(p["output"], x)
+
+
+def embedding(p, features, categories=None):
+    sizes = [len(group["hidden"][0]["linear"]["kernel"]) for group in p["groups"].values()]
+    parts = np.split(features, np.cumsum(sizes)[:-1], axis=-1)
+    x = sum(mlp(group, part) for group, part in zip(p["groups"].values(), parts, strict=True))
+    for column, table in p.get("tables", {}).items():
+        x = x + table[categories[..., column]]
+    return layer_norm(p["output_norm"], linear(p["output"], relu(layer_norm(p["norm"], x))))
+
+
+def feed_forward(p, x):
+    return x + linear(p["contract"], relu(linear(p["expand"], layer_norm(p["norm"], x))))
+
+
+def attention_weights(query, keys, heads):
+    """[keys, heads]"""
+    depth = len(query) // heads
+    return softmax((keys * query).reshape(len(keys), heads, depth).sum(-1) / np.sqrt(depth))
+
+
+def weighted_sum(weights, values):
+    return (np.repeat(weights, values.shape[1] // weights.shape[1], axis=1) * values).sum(axis=0)
+
+
+def graph_attention(p, x, edges, heads, senders=None, gains=1.0):
+    z, keys, values = layer_norm(p["norm"], x), linear(p["key"], edges), linear(p["value"], edges)
+    if senders is not None:
+        keys = keys + linear(p["sender_key"], layer_norm(p["norm"], senders))
+        values = values + linear(p["sender_value"], layer_norm(p["norm"], senders))
+    message = weighted_sum(gains * attention_weights(linear(p["query"], z), keys, heads), values)
+    if "gate" in p:
+        gate = sigmoid(linear(p["gate"]["from_message"], message) + linear(p["gate"]["from_state"], z))
+        message = message + gate * (linear(p["gate"]["own"], z) - message)
+    return feed_forward(p["feed_forward"], x + linear(p["output"], message))
+
+
+def motion(p, features, present):
+    start = present & ~np.append(False, present[:-1])
+    return np.where(start[:, None], p["start_tokens"], embedding(p["embedding"], features))
+
+
+def temporal(p, x, present, heads, causal):
+    x = np.where(present[:, None], x, p["absent_tokens"])
+    x = np.vstack([x, *p.get("summary_token", [])]) + p["positions"]
+    for layer in p["layers"].values():
+        q, k, v = (linear(layer[name], layer_norm(layer["norm"], x)) for name in ("query", "key", "value"))
+        ends = [t + 1 if causal else len(x) for t in range(len(x))]
+        mixed = [weighted_sum(attention_weights(q[t], k[:end], heads), v[:end]) for t, end in enumerate(ends)]
+        x = feed_forward(layer["feed_forward"], x + linear(layer["output"], np.array(mixed)))
+    return layer_norm(p["norm"], x)
+
+
+def global_interactor(p, x, pair_features, heads):
+    """`pair_features[i]` has a row for each other agent, in order. Gives [agents, modes, width]."""
+    for layer in p.get("layers", {}).values():
+        edges = [embedding(p["embedding"], features) for features in pair_features]
+        x = np.array([graph_attention(layer, x[i], edges[i], heads, np.delete(x, i, 0)) for i in range(len(x))])
+    return linear(p["to_modes"], layer_norm(p["norm"], x)).reshape(len(x), -1, x.shape[1])
+
+
+def rotation(angle):
+    """`vector @ rotation(angle)` is the vector in the frame that is turned by the angle."""
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+def angle_of(move, otherwise):
+    return np.arctan2(move[1], move[0]) if np.linalg.norm(move) >= 1e-4 else otherwise
