@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import signal
 from collections.abc import Generator, Sequence
 from typing import NamedTuple, Protocol
 
@@ -114,9 +115,17 @@ class Loader:
         if workers:
             if not flags.FLAGS.is_parsed():  # Grain reads its own flags
                 flags.FLAGS.mark_as_parsed()
-            dataset = dataset.mp_prefetch(grain.MultiprocessingOptions(workers, per_worker_buffer_size=2))
+            dataset = dataset.mp_prefetch(
+                grain.MultiprocessingOptions(workers, per_worker_buffer_size=2), _leave_signals_to_parent
+            )
         iterator = iter(dataset)
         try:
             yield from iterator
         finally:
             iterator.close()
+
+
+def _leave_signals_to_parent(worker: int, workers: int) -> None:
+    """Slurm and Ctrl-C signal every process of a job. Workers must go on until training has its checkpoint."""
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, signal.SIG_IGN)

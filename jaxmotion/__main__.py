@@ -15,6 +15,7 @@ COMMANDS = {
     "predict": "write a run's forecasts to a file",
     "plot": "draw a scene and its forecasts",
     "import_checkpoint": "turn the HiVT authors' weights into a run folder",
+    "compile": "compile for a TPU slice without having one",
     "bench": "measure speed and memory",
 }
 

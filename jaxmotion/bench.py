@@ -16,7 +16,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_json()
     args = parser.parse(argv)
 
-    from data_pipeline import files
     from data_pipeline.store import Store
     from jaxmotion.config import load_config
 
@@ -27,9 +26,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     figures = benchmark(config, store, args.scenes)
     if first_host:
-        print("\n".join(f"{name:26}{value}" for name, value in figures.items()))
-        if args.json:
-            files.write_json(args.json, figures)
+        cli.show_figures(figures, args.json)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import logging
 import os
 import sys
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -84,6 +84,14 @@ def start_jax() -> bool:
     if not cluster.is_first_host():
         logging.getLogger("jaxmotion").setLevel(logging.WARNING)
     return cluster.is_first_host()
+
+
+def show_figures(figures: Mapping[str, object], json_path: str | None) -> None:
+    from data_pipeline import files
+
+    print("\n".join(f"{name:26}{value}" for name, value in figures.items()))
+    if json_path:
+        files.write_json(json_path, figures)
 
 
 def run(main: Main, argv: Sequence[str] | None = None) -> None:

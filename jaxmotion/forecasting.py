@@ -34,7 +34,7 @@ class Forecaster:
         self.params = self.devices.replicate(params)
 
         def forward(params: Params, pack: Graph) -> Output:
-            with mesh.precision(self.config):
+            with self.devices.computing(self.config):
                 output = architecture.bind(params)(jax.tree.map(lambda x: x[0], pack), Dropout())
             return jax.tree.map(lambda x: x[None], output)
 

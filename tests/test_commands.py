@@ -33,7 +33,7 @@ def test_help_has_an_example_and_does_not_import_jax(name):
         [sys.executable, "-X", "importtime", "-m", f"jaxmotion.{name}", "--help"], capture_output=True, text=True
     )
     assert result.returncode == 0
-    assert f"    jaxmotion {name} " in result.stdout
+    assert f"jaxmotion {name} " in result.stdout.partition("\n\n")[2]
     assert "jaxlib" not in result.stderr
 
 

@@ -125,7 +125,7 @@ def all_variants():
         yield from (f"{name}:{v},short" for v in importlib.import_module(f"jaxmotion.configs.{name}").VARIANTS)
 
 
-@pytest.mark.parametrize("name", all_variants())
+@pytest.mark.parametrize("name", list(all_variants()))
 def test_every_variant_builds(name, scenes):
     config = load_config(name)
     architecture = weights.Architecture(config, SPEC)

@@ -1,6 +1,8 @@
 """Softmax attention over edges that lie in tiles (`data_pipeline.graphs.base.Tiles`)."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,6 +14,7 @@ from jaxmotion.ops.dropout import Dropout
 
 CHUNK_EDGES = 1024
 _MASKED = -1e30  # finite, so that a receiver without edges gets zeros and no NaN
+_CHUNKED = contextvars.ContextVar("chunked", default=True)
 
 Result = TypeVar("Result")
 
@@ -52,11 +55,28 @@ def combine(partial: Partial, receivers: Int[Array, "tiles"], count: int) -> Flo
     return jraph.segment_sum(weighted.reshape(len(receivers), -1), receivers, count, indices_are_sorted=True)
 
 
+@contextlib.contextmanager
+def chunked(enabled: bool) -> Iterator[None]:
+    """Whether `in_chunks` loops in what is traced inside. An accelerator takes all edges of a pack at once."""
+    token = _CHUNKED.set(enabled)
+    try:
+        yield
+    finally:
+        _CHUNKED.reset(token)
+
+
 def in_chunks(function: Callable[[Any, Dropout], Result], tiles: Any, width: int, dropout: Dropout) -> Result:
     """`function(tiles, dropout)`, for arrays with a row for each tile, a cache-sized chunk at a time.
 
     The backward pass computes a chunk again, so no array with a row for each edge is ever kept.
     """
+
+    def one(chunk: tuple[Any, Array]) -> Result:
+        return function(chunk[0], Dropout(dropout.rate, chunk[1]))
+
+    if not _CHUNKED.get():
+        return jax.checkpoint(one)((tiles, dropout.seeds(1)[0]))
+
     rows = len(jax.tree.leaves(tiles)[0])
     chunks = -(-rows * width // CHUNK_EDGES)
     size = -(-rows // chunks)
@@ -64,9 +84,6 @@ def in_chunks(function: Callable[[Any, Dropout], Result], tiles: Any, width: int
     def split(x: Array) -> Array:
         padded = jnp.pad(x, [(0, chunks * size - rows)] + [(0, 0)] * (x.ndim - 1))
         return padded.reshape(chunks, size, *x.shape[1:])
-
-    def one(chunk: tuple[Any, Array]) -> Result:
-        return function(chunk[0], Dropout(dropout.rate, chunk[1]))
 
     results = jax.lax.map(jax.checkpoint(one, prevent_cse=False), (jax.tree.map(split, tiles), dropout.seeds(chunks)))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:rows], results)

@@ -29,6 +29,7 @@ def start() -> None:
     if not jax.config.jax_compilation_cache_dir:
         with contextlib.suppress(OSError):
             jax.config.update("jax_compilation_cache_dir", os.fspath(files.cache_folder("xla")))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     chosen = "JAX_NUM_CPU_DEVICES" in environment or "device_count" in environment.get("XLA_FLAGS", "")
     if not chosen:  # a device for each core, each with its own packs, beats all cores on one pack
         count = 1 if cluster or address else min(parallel.cores(), _MAX_CPU_DEVICES)

@@ -1,7 +1,7 @@
 """One axis of devices, over which packs are shared out. Parameters are on every device."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from data_pipeline import parallel
+from jaxmotion.ops import tiles
 
 AXIS = "packs"
 
@@ -53,10 +54,12 @@ class Devices:
 
         return jax.tree.map(join, packs)
 
-
-def precision(config: ConfigDict) -> contextlib.AbstractContextManager:
-    """Sets the matrix products traced inside. Their sums, and everything else, are float32 either way."""
-    return jax.default_matmul_precision("BF16_BF16_F32" if config.precision == "bfloat16" else "highest")
+    @contextlib.contextmanager
+    def computing(self, config: ConfigDict) -> Iterator[None]:
+        """Sets up a model that is traced inside. Whatever the precision of products, all else is float32."""
+        precision = "BF16_BF16_F32" if config.precision == "bfloat16" else "highest"
+        with jax.default_matmul_precision(precision), tiles.chunked(self.all[0].platform == "cpu"):
+            yield
 
 
 def loader_workers(config: ConfigDict) -> int:

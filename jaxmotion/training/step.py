@@ -1,6 +1,5 @@
 """One optimiser step over all devices."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -74,15 +73,14 @@ def sum_over_devices(tree: Any) -> Any:
     return unflatten(jax.lax.psum(flat, mesh.AXIS))
 
 
-def make_step(
-    architecture: Architecture, devices: mesh.Devices
-) -> Callable[[State, Graph, Controls], tuple[State, Report]]:
+def make_step(architecture: Architecture, devices: mesh.Devices) -> jax.stages.Wrapped:
+    """A function like `step` below, of arrays that `devices` has placed."""
     optimizer = make_optimizer(architecture.config.optimizer)
 
     def step(state: State, packs: Graph, controls: Controls) -> tuple[State, Report]:
         own = len(controls.seed)
         place = jax.lax.axis_index(mesh.AXIS) * own + jnp.arange(own)
-        with mesh.precision(architecture.config):
+        with devices.computing(architecture.config):
             gradient, terms, bad = gradients(architecture, state.params, packs, mix(controls.seed, place))
         bad = jnp.sum(bad[:, None] & (place[:, None] == jnp.arange(own * len(devices))), axis=0, dtype=float)
         gradient, terms, bad, stop = sum_over_devices((gradient, terms, bad, controls.stop.sum()))

@@ -1,0 +1,34 @@
+"""Compiles the training step for a TPU slice without having one, and reports what a chip needs for a step.
+
+It needs the TPU compiler (pip install ".[tpu]"), and makes no use of the network.
+
+    jaxmotion compile --config hivt_128 --config.train.batch_size=64 --data data/av1 --topology v5e-8
+"""
+
+import os
+from collections.abc import Sequence
+
+from jaxmotion import cli
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.Parser("compile", __doc__)
+    parser.add_config()
+    parser.add_data()
+    parser.add_argument("--topology", required=True, metavar="T", help="such as v5e-8, v5e-256 or v6e-16")
+    parser.add_json()
+    args = parser.parse(argv)
+
+    from data_pipeline.store import Store
+    from jaxmotion.config import load_config
+
+    config, store = load_config(args.config, args.overrides), Store(args.data)
+    os.environ["JAX_PLATFORMS"] = "cpu"  # or JAX would look for real chips
+
+    from jaxmotion.training.ahead_of_time import compile_for
+
+    cli.show_figures(compile_for(config, store, args.topology), args.json)
+
+
+if __name__ == "__main__":
+    cli.run(main)

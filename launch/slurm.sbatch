@@ -1,0 +1,31 @@
+#!/usr/bin/env bash
+# Runs a command with one task for each GPU. Two minutes before the time limit it has training write a
+# checkpoint, and requeues the job, which then resumes.
+#
+#     sbatch --nodes=4 --ntasks-per-node=8 --gpus-per-node=8 --cpus-per-task=8 --time=4:00:00 \
+#       launch/slurm.sbatch jaxmotion train --config hivt_128 --config.train.batch_size=256 --data DATA --workdir RUN
+#
+#SBATCH --job-name=jaxmotion
+#SBATCH --requeue
+#SBATCH --signal=B:USR1@120
+#SBATCH --open-mode=append
+set -uo pipefail
+if (($# == 0)); then
+  echo "usage: sbatch [OPTIONS] slurm.sbatch COMMAND..." >&2
+  exit 2
+fi
+export JAXMOTION_CLUSTER=slurm
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1} # srun doesn't inherit it since Slurm 22.05
+
+out_of_time=0
+trap 'out_of_time=1; scancel --signal=TERM "$SLURM_JOB_ID"' USR1 # reaches the tasks, and not this script
+trap : TERM # Slurm is preempting or cancelling the job: stay until the tasks have their checkpoint
+
+srun --kill-on-bad-exit=1 "$@" &
+tasks=$!
+while kill -0 "$tasks" 2>/dev/null; do wait "$tasks"; done # a signal interrupts `wait`
+wait "$tasks"
+status=$?
+
+if ((out_of_time)); then scontrol requeue "$SLURM_JOB_ID"; fi
+exit "$status"

@@ -1,0 +1,70 @@
+"""What can be shown of accelerators without one."""
+
+import importlib.util
+import json
+import re
+import shutil
+import subprocess
+
+import jax
+import numpy as np
+import pytest
+
+from jaxmotion.forecasting import Forecaster
+from jaxmotion.ops import tiles
+from jaxmotion.ops.dropout import Dropout
+from jaxmotion.training.ahead_of_time import trace_step
+from jaxmotion.training.logs import read_metrics
+from jaxmotion.training.trainer import Trainer
+from tests.helpers import RUN, TINY, Network, command, last_arrays, train
+from tests.hosts import JAXMOTION
+
+
+def test_the_step_lowers_for_cuda_and_only_sums_across_devices(store):
+    network = Network("hivt_64", RUN)
+    trainer = Trainer(network.architecture, store.split("train"))
+    traced = trace_step(trainer, network.architecture, trainer.devices, trainer.epochs.budgets)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert set(re.findall(r"stablehlo\.(all_\w+|collective_\w+|reduce_scatter)", text)) == {"all_reduce"}
+
+
+def test_the_tpu_compiler_builds_the_step(store, tmp_path):
+    isolated = ["unshare", "-rn"]  # no network, whatever libtpu may try
+    if not importlib.util.find_spec("libtpu"):
+        pytest.skip("needs the tpu extra")
+    if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:
+        pytest.skip("needs a network namespace")
+    fields = [f"--config.{field}={value}" for field, value in (RUN | {"train.batch_size": 16}).items()]
+    words = ["--config", "hivt_64", *fields, "--data", store.path, "--topology", "v5e-8", "--json", tmp_path / "c.json"]
+    subprocess.run([*isolated, *JAXMOTION, "compile", *words], check=True)
+    report = json.loads((tmp_path / "c.json").read_text())
+    assert (report["chips"], report["idle_chips"], list(report["collectives"])) == (8, 0, ["all-reduce"])
+    assert 0 < report["memory_per_chip_mb"] < report["chip_memory_mb"]
+    assert min(report["flops_per_chip"], report["bytes_moved_per_chip"]) > 1e6
+
+
+def test_an_unknown_topology_is_refused(store, capsys):
+    assert command("compile", "--config", "hivt_64", "--data", store.path, "--topology", "v5e-7") == 2
+    assert "v5e-N" in capsys.readouterr().err
+
+
+def test_all_edges_at_once_give_the_forecasts_of_chunks(scenes):
+    network = Network("hivt_64")
+    pack = network.pack(scenes[:3])
+    with tiles.chunked(False):
+        whole = jax.jit(lambda params, pack: network.architecture.bind(params)(pack, Dropout()))(network.params, pack)
+    np.testing.assert_allclose(whole.positions, network.apply(network.params, pack).positions, atol=1e-4)
+
+
+def test_bfloat16_forecasts_are_close_but_not_equal(scenes):
+    networks = [Network("hivt_64", TINY | {"precision": precision}) for precision in ("float32", "bfloat16")]
+    exact, rounded = (Forecaster(n.architecture, n.params).forecast_one(scenes[0]).trajectories for n in networks)
+    assert 1e-4 < np.abs(exact - rounded).max() < 0.1
+
+
+def test_bfloat16_trains_float32_weights(store, trained, tmp_path):
+    assert train(store, tmp_path, {"precision": "bfloat16"}) == 0
+    assert {array.dtype for name, array in last_arrays(tmp_path).items() if "count" not in name} == {
+        np.dtype("float32")
+    }
+    assert read_metrics(tmp_path)[-1]["epoch_loss"] == pytest.approx(read_metrics(trained)[-1]["epoch_loss"], rel=0.02)
