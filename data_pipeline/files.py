@@ -70,6 +70,9 @@ def copy_file(source: PathLike, target: PathLike) -> None:
     epath.Path(target).parent.mkdir(parents=True, exist_ok=True)
     with epath.Path(source).open("rb") as reader, epath.Path(target).open("wb") as writer:
         shutil.copyfileobj(reader, writer, 1 << 22)
+        if not is_remote(target):
+            writer.flush()
+            os.fsync(writer.fileno())
 
 
 def copy_folder(source: PathLike, target: PathLike) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow_datasets as tfds
+from tensorflow_datasets.core.example_serializer import ExampleSerializer
 
 from data_pipeline.scene import DatasetSpec, Lanes, Polylines, Scene, Tracks
 
@@ -32,6 +33,11 @@ def features() -> Any:
     )
 
 
+@functools.cache
+def _serializer() -> ExampleSerializer:
+    return ExampleSerializer(features().get_serialized_info())
+
+
 def _pack_points(points: np.ndarray) -> np.ndarray:
     """Lossless. Differences of the floats' bit patterns, byte plane by byte plane, compress well."""
     bits = np.ascontiguousarray(points.T, "<f8").view("<i8")
@@ -52,7 +58,7 @@ def encode(scene: Scene) -> bytes:
     lengths = np.concatenate([group.lengths for group in groups])
     kinds = np.repeat(np.arange(len(groups)), [len(group.lengths) for group in groups])
     header = {"id": scene.id, "city": scene.city, "ego": scene.ego, "track_ids": tracks.ids}
-    return features().serialize_example(
+    example = features().encode_example(
         {
             "header": json.dumps(header),
             "timestamps": scene.timestamps[:, None],
@@ -66,6 +72,8 @@ def encode(scene: Scene) -> bytes:
             "points": _pack_points(np.concatenate([group.points for group in groups])),
         }
     )
+    # In a fixed order of features, so that the same scenes always give a store of the same fingerprint.
+    return _serializer().get_tf_example(example).SerializeToString(deterministic=True)
 
 
 def decode(example: dict[str, Any], spec: DatasetSpec) -> Scene:

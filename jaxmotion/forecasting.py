@@ -110,4 +110,5 @@ def _to_map(member: loader.Member, output: Output) -> Forecast:
         trajectories=member.frames.to_map(own.positions),
         probabilities=odds / odds.sum(axis=1, keepdims=True),
         scales=own.scales,
+        lane_use=own.lane_use,
     )

@@ -28,10 +28,14 @@ from tests.helpers import (
 
 MODELS = {
     "hivt_64:short": TINY,
+    "tsgn:short": TINY,
+    "tsgn:selection,short": TINY,
 }
 
 # A softmax ignores what shifts all its logits alike.
-WITHOUT_GRADIENT = re.compile(r"key\.bias$|logit\.output\.bias$|logit\.hidden\.1\.norm\.bias$")
+WITHOUT_GRADIENT = re.compile(
+    r"key\.bias$|selection_.\.embedding\.output_norm\.bias$|logit\.output\.bias$|logit\.hidden\.1\.norm\.bias$"
+)
 
 
 @pytest.fixture(scope="module", params=MODELS)

@@ -13,7 +13,10 @@ from tests.helpers import command, train, train_words
 from tests.hosts import losses, run_on, started, wait_for_step
 
 TOLERANCE = 1e-4
-ENDLESS = {"train.epochs": 10_000}
+# The faults need no real model, and the least one compiles soonest.
+ENDLESS = {"train.epochs": 10_000} | {
+    f"model.{f}": 0 for f in ("agent_agent", "agent_lane", "temporal_layers", "global_layers")
+}
 
 
 def test_a_run_moves_from_one_host_to_two_and_back(store, trained, tmp_path):

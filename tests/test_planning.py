@@ -4,6 +4,7 @@ import pytest
 
 from data_pipeline import loader, sizes
 from data_pipeline.graphs.hivt import HiVTGraphBuilder
+from data_pipeline.readers import argoverse1
 from tests.helpers import SPEC
 
 
@@ -32,8 +33,10 @@ def test_each_scene_runs_once_within_its_shape(seed):
     assert_sound([step for block in loader.in_blocks(scene_sizes, pack, 3) for step in block], scene_sizes)
 
 
-def test_packs_are_full():
-    assert loader.Epochs(heavy_tailed(4000, 0), 32, 8, 1, 0).plan(0).fill().mean() > 0.88
+def test_packs_of_real_scenes_are_full(shared):
+    scenes = argoverse1.open_dataset(shared / "data/av1").splits["train"]
+    measured = sizes.measure(scenes, HiVTGraphBuilder(argoverse1.SPEC, 50.0, True, True))
+    assert loader.Epochs(measured, 32, 8, 1, 0).plan(0).fill().mean() > 0.9
 
 
 def test_a_crowded_scene_climbs_the_ladder_alone():

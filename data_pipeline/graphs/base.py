@@ -26,7 +26,7 @@ class Tiles(NamedTuple):
 
     receivers: Int[Array, "tiles"]  # ascending
     mask: Bool[Array, "tiles width"]
-    features: Float[Array, "tiles width features"] | None = None
+    features: Float[Array, "tiles width features"]
     categories: Int[Array, "tiles width categories"] | None = None
     senders: Int[Array, "tiles width"] | None = None
 
@@ -94,7 +94,7 @@ class Edges:
         return Tiles(
             self.receiver[:, 0].astype(np.int32),
             self.mask,
-            geometry.as_features(*np.broadcast_arrays(*features, self.mask)[:-1]) if features else None,
+            geometry.as_features(*np.broadcast_arrays(*features, self.mask)[:-1]),
             categories,
             self.sender.astype(np.int32) if senders else None,
         )

@@ -12,6 +12,7 @@ from jaxmotion.forecasting import Forecaster
 from jaxmotion.models.constant_velocity import constant_velocity
 from jaxmotion.training import cluster
 
+Row = dict[str, float]
 Columns = dict[str, np.ndarray]  # for each metric, a value for each scene
 
 _TABLE = {"minADE": "min_ade", "minFDE": "min_fde", "miss rate": "miss_rate", "brier-minFDE": "brier_min_fde"}
@@ -21,13 +22,22 @@ class Evaluation(NamedTuple):
     scene_ids: list[str]
     model: Columns
     constant_velocity: Columns
+    lane_use: Columns  # empty unless the model selects lanes
 
     def summary(self) -> dict[str, Any]:
         return {
             "scenes": len(self.scene_ids),
             **means(self.model),
+            **self.lane_shares(),
             "constant_velocity": means(self.constant_velocity),
         }
+
+    def lane_shares(self) -> dict[str, float]:
+        """Of all agents' edges to lane vectors in reach: those that were used, and those that found no room."""
+        if not self.lane_use:
+            return {}
+        in_reach = max(self.lane_use["in_reach"].sum(), 1)
+        return {f"lane_share_{name}": float(self.lane_use[name].sum() / in_reach) for name in ("used", "overflow")}
 
     def table(self, name: str) -> str:
         rows = {name: means(self.model), "constant velocity": means(self.constant_velocity)}
@@ -36,6 +46,8 @@ class Evaluation(NamedTuple):
         for k in MODE_COUNTS:
             for label, row in rows.items():
                 lines.append(f"{label:{width}}  {k}" + "".join(f"{row[f'{m}_{k}']:14.3f}" for m in _TABLE.values()))
+        if shares := self.lane_shares():
+            lines.append("Lanes used: {:.1%}. Selected but over the budget: {:.1%}.".format(*shares.values()))
         return "\n".join(lines)
 
 
@@ -49,13 +61,17 @@ def focal_metrics(scene: Scene, forecast: Forecast) -> dict[str, float]:
 
 
 def evaluate(forecaster: Forecaster, scenes: Scenes) -> Evaluation:
-    def score(scene: Scene, forecast: Forecast) -> tuple[str, dict[str, float], dict[str, float]]:
+    def score(scene: Scene, forecast: Forecast) -> tuple[str, Row, Row, Row]:
         _require_truth(scene)
-        return scene.id, focal_metrics(scene, forecast), focal_metrics(scene, constant_velocity(scene))
+        use = forecast.lane_use
+        lanes = {name: getattr(use, name).sum() for name in ("in_reach", "used", "overflow")} if use else {}
+        return scene.id, focal_metrics(scene, forecast), focal_metrics(scene, constant_velocity(scene)), lanes
 
     cluster.from_first_host(lambda: _require_truth(scenes[0]))
-    ids, *both = zip(*forecaster.map(scenes, score), strict=True)
-    return Evaluation(list(ids), *({name: np.array([row[name] for row in rows]) for name in rows[0]} for rows in both))
+    ids, *tables = zip(*forecaster.map(scenes, score), strict=True)
+    return Evaluation(
+        list(ids), *({name: np.array([row[name] for row in rows]) for name in rows[0]} for rows in tables)
+    )
 
 
 def _require_truth(scene: Scene) -> None:

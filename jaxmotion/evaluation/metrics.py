@@ -16,7 +16,7 @@ def agent_metrics(
     """At each K, of the K likeliest modes the one that ends nearest the truth is judged."""
     likeliest = np.argsort(-probabilities, kind="stable")
     errors = np.linalg.norm(trajectories[likeliest] - truth, axis=-1)
-    metrics = {}
+    metrics: dict[str, float] = {}
     for k in MODE_COUNTS:
         best = np.argmin(errors[:k, -1])
         ade, fde = errors[best].mean(), errors[best, -1]

@@ -1,4 +1,4 @@
-"""HiVT's gated graph attention (its equations 3 to 6), over local edges and over all pairs of agents."""
+"""HiVT's gated graph attention (its section 3.3), over local edges and over all pairs of agents."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from data_pipeline.graphs.base import Tiles
 from jaxmotion.layers.basic import FeedForward, LayerNorm, Linear
-from jaxmotion.layers.embedding import Embedding
+from jaxmotion.layers.embedding import EdgeUpdate, Embedding
 from jaxmotion.ops import tiles
 from jaxmotion.ops.dropout import Dropout
 from jaxmotion.ops.folding import FoldedAttention
@@ -50,16 +50,28 @@ class GraphAttention(nnx.Module):
 class LocalAttention(GraphAttention):
     """Keys and values come from the embedded edges alone."""
 
-    def __call__(self, x: States, edges: Tiles, embedding: Embedding, dropout: Dropout) -> States:
+    def __call__(
+        self,
+        x: Float[Array, "*nodes width"],
+        edges: Tiles,
+        embedding: Embedding,
+        dropout: Dropout,
+        edge_update: EdgeUpdate | None = None,
+        gains: Float[Array, "tiles slots heads"] | None = None,
+    ) -> Float[Array, "*nodes width"]:
+        shape, x = x.shape, x.reshape(-1, x.shape[-1])
         normed, embed = self.norm(x), embedding.fold()
-        attend = FoldedAttention.fold(embed.output_norm, self.key.affine, self.value.affine, self.heads)
+        update, from_state = edge_update.fold(x, embed.output_norm) if edge_update else (None, None)
+        attend = FoldedAttention.fold((update or embed).output_norm, self.key.affine, self.value.affine, self.heads)
 
-        def chunk(part: tuple[Tiles, Array], dropout: Dropout) -> tiles.Partial:
-            edges, query = part
-            return attend(query, embed.centred(edges.features, edges.categories), edges.mask, dropout)
+        def chunk(part: tuple[Tiles, Array | None, Array, Array], dropout: Dropout) -> tiles.Partial:
+            edges, gains, query, from_state = part
+            centred = embed.centred(edges.features, edges.categories)
+            return attend(query, update.centred(centred, from_state) if update else centred, edges.mask, dropout, gains)
 
-        partial = tiles.in_chunks(chunk, (edges, self.query(normed)[edges.receivers]), edges.mask.shape[1], dropout)
-        return self.update(x, normed, tiles.combine(partial, edges.receivers, len(x)), dropout)
+        of_receivers = jax.tree.map(lambda rows: rows[edges.receivers], (self.query(normed), from_state))
+        partial = tiles.in_chunks(chunk, (edges, gains, *of_receivers), edges.mask.shape[1], dropout)
+        return self.update(x, normed, tiles.combine(partial, edges.receivers, len(x)), dropout).reshape(shape)
 
 
 class GlobalAttention(GraphAttention):

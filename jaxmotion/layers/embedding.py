@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmotion.layers.basic import MLP, LayerNorm, Linear, learned_rows
 from jaxmotion.ops import norm
-from jaxmotion.ops.folding import Affine, FoldedEmbedding, InputLayers
+from jaxmotion.ops.folding import Affine, FoldedEmbedding, FoldedUpdate, InputLayers
 
 
 class Embedding(nnx.Module):
@@ -41,3 +41,24 @@ class Embedding(nnx.Module):
         categories: Int[Array, "*rows categories"] | None = None,
     ) -> Float[Array, "*rows width"]:
         return self.fold()(features, categories)
+
+
+class EdgeUpdate(nnx.Module):
+    """An MLP of [the receiver's state, an embedded edge]: Linear, LayerNorm, ReLU, Linear, LayerNorm."""
+
+    def __init__(self, width: int, rngs: nnx.Rngs):
+        self.mlp = MLP(2 * width, width, width, rngs)
+        self.output_norm = LayerNorm(width)
+
+    def fold(self, states: Float[Array, "nodes width"], edge_norm: Affine) -> tuple[FoldedUpdate, Array]:
+        """Also gives each receiver's part of the first Linear, which all its edges share."""
+        first = self.mlp.hidden[0]
+        kernel, bias = first.linear.affine.centred()
+        from_state, from_edge = jnp.split(kernel, 2)
+        folded = FoldedUpdate(
+            Affine(from_edge, bias).after_scaling(edge_norm),
+            first.norm.affine,
+            self.mlp.output.affine.centred(),
+            self.output_norm.affine,
+        )
+        return folded, states @ from_state

@@ -36,7 +36,7 @@ class Interaction(nnx.Module):
         self.attention = LocalAttention(config.width, config.heads, config.gated, rngs)
 
     def __call__(self, x: Float[Array, "*nodes width"], edges: Tiles, dropout: Dropout) -> Array:
-        return self.attention(x.reshape(-1, x.shape[-1]), edges, self.embedding, dropout).reshape(x.shape)
+        return self.attention(x, edges, self.embedding, dropout)
 
 
 class GlobalInteractor(nnx.Module):

@@ -9,9 +9,11 @@ from ml_collections import ConfigDict
 from data_pipeline.errors import InputError
 from data_pipeline.graphs.base import GraphBuilder
 from data_pipeline.graphs.hivt import HiVTGraphBuilder
+from data_pipeline.graphs.tsgn import TSGNGraphBuilder
 from data_pipeline.scene import DatasetSpec
 from jaxmotion.models.base import Model
 from jaxmotion.models.hivt import HiVT
+from jaxmotion.models.tsgn import TSGN
 
 
 class Entry(NamedTuple):
@@ -22,6 +24,7 @@ class Entry(NamedTuple):
 
 MODELS = {
     "hivt": Entry(HiVTGraphBuilder, HiVT, "hivt_64"),
+    "tsgn": Entry(TSGNGraphBuilder, TSGN, "tsgn"),
 }
 
 

@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 
 from data_pipeline.graphs.base import Graph, Targets
 from data_pipeline.scene import DatasetSpec
+from jaxmotion.forecast import LaneUse
 from jaxmotion.ops.dropout import Dropout
 
 Terms = dict[str, Float[Array, ""]]
@@ -20,6 +21,7 @@ class Output(NamedTuple):
     positions: Float[Array, "agents modes steps 2"]
     logits: Float[Array, "agents modes"]
     scales: Float[Array, "agents modes steps 2"] | None = None  # of a Laplace distribution
+    lane_use: LaneUse | None = None
 
 
 class Model(nnx.Module):
@@ -41,10 +43,9 @@ class Model(nnx.Module):
         raise NotImplementedError
 
 
-def step_gains(config: ConfigDict, steps: int) -> Float[np.ndarray, "steps 1"]:
-    """Multiplies a position head's output for each future step.
+def ramped(positions: Float[Array, "*rows steps 2"], ramp: float) -> Float[Array, "*rows steps 2"]:
+    """Multiplies future step t by t times `ramp`, unless that is 0.
 
-    With a ramp, outputs of size 1 already reach the tens of metres that late steps need.
+    A position head's outputs of size 1 then already reach the tens of metres that late steps need.
     """
-    ramp = config.output_ramp * np.arange(1, steps + 1, dtype=np.float32)[:, None]
-    return ramp if config.output_ramp else np.ones_like(ramp)
+    return positions * ramp * np.arange(1, positions.shape[-2] + 1, dtype=np.float32)[:, None] if ramp else positions

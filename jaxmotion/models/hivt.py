@@ -5,21 +5,20 @@ from flax import nnx
 from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
-from data_pipeline.graphs.base import Targets
 from data_pipeline.graphs.hivt import LANE_CATEGORIES, HiVTGraph
 from data_pipeline.scene import DatasetSpec
 from jaxmotion.layers.basic import MLP, Hidden
 from jaxmotion.layers.encoders import GlobalInteractor, Interaction, MotionEncoder
 from jaxmotion.layers.temporal import TemporalEncoder
 from jaxmotion.models import laplace
-from jaxmotion.models.base import Model, Output, Terms, step_gains
+from jaxmotion.models.base import Output, ramped
 from jaxmotion.ops.dropout import Dropout
 
 
 class MultimodalDecoder(nnx.Module):
     def __init__(self, config: ConfigDict, steps: int, rngs: nnx.Rngs):
         width = config.width
-        self.gains = tuple(step_gains(config, steps)[:, 0].tolist())
+        self.ramp = config.output_ramp
         self.merge = Hidden(2 * width, width, rngs)
         self.position = MLP(width, width, 2 * steps, rngs, gain=config.output_init)
         self.scale = MLP(width, width, 2 * steps, rngs)
@@ -30,13 +29,13 @@ class MultimodalDecoder(nnx.Module):
         hidden = self.merge(jnp.concatenate([modes, local], axis=-1))
         shape = (*modes.shape[:2], -1, 2)
         return Output(
-            positions=self.position(hidden).reshape(shape) * jnp.array(self.gains)[:, None],
+            positions=ramped(self.position(hidden).reshape(shape), self.ramp),
             logits=self.logit(jnp.concatenate([local, modes], axis=-1))[..., 0],
             scales=laplace.positive_scale(self.scale(hidden).reshape(shape)),
         )
 
 
-class HiVT(Model):
+class HiVT(laplace.LaplaceModel):
     def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):
         model, steps = config.model, spec.observed_steps
         self.by_endpoint = model.winner_by_endpoint
@@ -67,9 +66,3 @@ class HiVT(Model):
         if self.agent_lane is not None:
             local = self.agent_lane(local, graph.lanes, dropout)
         return self.decoder(local, self.global_interactor(local, graph.pairs, dropout))
-
-    def loss_sums(self, output: Output, targets: Targets) -> Terms:
-        return laplace.loss_sums(output, targets, self.by_endpoint)
-
-    def loss_counts(self, targets: Targets) -> Terms:
-        return laplace.loss_counts(targets)

@@ -6,7 +6,7 @@ import optax
 from jaxtyping import Array, Float
 
 from data_pipeline.graphs.base import Targets
-from jaxmotion.models.base import Output, Terms
+from jaxmotion.models.base import Model, Output, Terms
 
 
 def positive_scale(raw: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -37,3 +37,13 @@ def loss_counts(targets: Targets) -> Terms:
         "regression": 2.0 * targets.counted.sum(),
         "classification": 1.0 * targets.counted.any(axis=1).sum(),
     }
+
+
+class LaplaceModel(Model):
+    by_endpoint: bool
+
+    def loss_sums(self, output: Output, targets: Targets) -> Terms:
+        return loss_sums(output, targets, self.by_endpoint)
+
+    def loss_counts(self, targets: Targets) -> Terms:
+        return loss_counts(targets)

@@ -1,7 +1,7 @@
 """The per-edge work of graph attention, with all that can be moved into the weights moved there.
 
 Each record here is made once a step from a module's parameters, outside the loop over edges. The results
-equal the plain layers' up to rounding; `tests/twins/hivt.py` holds those.
+equal the plain layers' up to rounding; `tests/twins` holds those.
 """
 
 from collections.abc import Sequence
@@ -92,25 +92,53 @@ class FoldedEmbedding(NamedTuple):
         return norm.normalise(self.centred(features, categories)) * self.output_norm.weight + self.output_norm.bias
 
 
-class FoldedAttention(NamedTuple):
-    """Attention whose keys and values are Linears of a LayerNorm, without a key or a value for any edge.
+class FoldedUpdate(NamedTuple):
+    """`layers.embedding.EdgeUpdate`, from one centred state of the edges to the next."""
 
-    The key's kernel goes into the query, and the value's is applied after the weighted sum. The key's bias
-    shifts all logits of a receiver alike, so it drops out.
+    from_edge: Affine  # centred, and with the LayerNorm before it folded in
+    norm: Affine
+    output: Affine  # centred
+    output_norm: Affine
+
+    def centred(self, edges: Float[Array, "tiles slots width"], from_receiver: Float[Array, "tiles width"]) -> Array:
+        x = (edges.reshape(-1, edges.shape[-1]) @ self.from_edge.weight).reshape(edges.shape)
+        x = x * norm.inverse_deviation(edges) + (from_receiver + self.from_edge.bias)[:, None]
+        x = jax.nn.relu(norm.normalise(x.reshape(-1, x.shape[-1])) * self.norm.weight + self.norm.bias)
+        return (x @ self.output.weight + self.output.bias).reshape(edges.shape)
+
+
+class FoldedKey(NamedTuple):
+    """Logits for keys that are a Linear of a LayerNorm, without a key for any edge.
+
+    The kernel goes into the query. The bias shifts all logits of a receiver alike, so it drops out.
     """
 
-    key: Float[Array, "width heads depth"]
+    kernel: Float[Array, "width heads depth"]
+
+    @classmethod
+    def fold(cls, edge_norm: Affine, key: Affine, heads: int) -> "FoldedKey":
+        kernel = key.after_scaling(edge_norm).weight.reshape(len(key.weight), heads, -1)
+        return cls(kernel * kernel.shape[2] ** -0.5)
+
+    def __call__(
+        self, query: Float[Array, "tiles width"], centred: Float[Array, "tiles slots width"]
+    ) -> Float[Array, "tiles heads slots"]:
+        folded_query = jnp.einsum("thd,chd->thc", query.reshape(-1, *self.kernel.shape[1:]), self.kernel)
+        return jnp.einsum("thc,tsc->ths", folded_query, centred) * norm.inverse_deviation(centred)[:, None, :, 0]
+
+
+class FoldedAttention(NamedTuple):
+    """Attention without a value for any edge either: the value's Linear is applied after the weighted sum."""
+
+    key: FoldedKey
     value: Float[Array, "width heads depth"]
     value_bias: Float[Array, "heads depth"]
 
     @classmethod
     def fold(cls, edge_norm: Affine, key: Affine, value: Affine, heads: int) -> "FoldedAttention":
-        key, value = key.after_scaling(edge_norm), value.after_scaling(edge_norm)
-        shape = (len(key.weight), heads, len(key.bias) // heads)
+        kernel, bias = value.after_scaling(edge_norm)
         return cls(
-            key.weight.reshape(shape) * shape[2] ** -0.5,
-            value.weight.reshape(shape),
-            value.bias.reshape(shape[1:]),
+            FoldedKey.fold(edge_norm, key, heads), kernel.reshape(len(kernel), heads, -1), bias.reshape(heads, -1)
         )
 
     def __call__(
@@ -119,10 +147,11 @@ class FoldedAttention(NamedTuple):
         centred: Float[Array, "tiles slots width"],
         mask: Bool[Array, "tiles slots"],
         dropout: Dropout,
+        gains: Float[Array, "tiles slots heads"] | None = None,
     ) -> Partial:
-        factor = norm.inverse_deviation(centred)[:, None, :, 0]
-        folded_query = jnp.einsum("thd,chd->thc", query.reshape(-1, *self.key.shape[1:]), self.key)
-        peak, weights = exponentiate(jnp.einsum("thc,tsc->ths", folded_query, centred) * factor, mask)
-        kept = dropout(weights)
-        value = jnp.einsum("thc,chd->thd", jnp.einsum("ths,tsc->thc", kept * factor, centred), self.value)
+        """`gains` multiply the weights after the softmax."""
+        peak, weights = exponentiate(self.key(query, centred), mask)
+        kept = dropout(weights if gains is None else weights * gains.mT)
+        pooled = jnp.einsum("ths,tsc->thc", kept * norm.inverse_deviation(centred)[:, None, :, 0], centred)
+        value = jnp.einsum("thc,chd->thd", pooled, self.value)
         return Partial(peak, weights.sum(axis=-1), value + kept.sum(axis=-1)[..., None] * self.value_bias)

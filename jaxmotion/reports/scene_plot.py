@@ -18,7 +18,7 @@ from data_pipeline.scene import Scene
 from jaxmotion.forecast import Forecast
 
 _FORMATS = (".png", ".svg")
-_LANE, _OTHER, _PAST, _TRUTH = "#d3d6db", "#7d8591", "#e08a00", "#111111"
+_LANE, _KEPT, _OTHER, _PAST, _TRUTH = "#d3d6db", "#7cc796", "#7d8591", "#e08a00", "#111111"
 _SHADES = ListedColormap(colormaps["Blues"](np.linspace(0.3, 1, 128)))
 
 
@@ -40,6 +40,9 @@ def draw(scene: Scene, forecast: Forecast) -> Figure:
     axes = figure.subplots()
     rows = [scene.tracks.ids.index(track) for track in forecast.track_ids]
     axes.add_collection(LineCollection(scene.lanes.centrelines.split(), colors=_LANE, linewidths=1.2, zorder=0))
+    if forecast.lane_use:
+        kept = scene.lanes.centrelines.take(np.setdiff1d(forecast.lane_use.kept, [-1]))
+        axes.add_collection(LineCollection(kept.split(), colors=_KEPT, linewidths=2.5, zorder=1))
     for row, past in enumerate(scene.past):
         colour, width = (_PAST, 2.4) if row in rows else (_OTHER, 1.2)
         axes.plot(*past.T, color=colour, linewidth=width, zorder=3)
@@ -48,14 +51,14 @@ def draw(scene: Scene, forecast: Forecast) -> Figure:
     shade = ScalarMappable(Normalize(0, np.ceil(10 * forecast.probabilities.max()) / 10), _SHADES)
     for row, modes, probabilities in zip(rows, forecast.trajectories, forecast.probabilities, strict=True):
         for mode in np.argsort(probabilities):  # the likeliest on top
-            line, colour = np.vstack([scene.past[row, -1], modes[mode]]), shade.to_rgba(probabilities[mode])
-            axes.plot(*line.T, color=colour, linewidth=2, marker="o", markevery=[-1], markersize=6, zorder=2)
+            line, blue = np.vstack([scene.past[row, -1], modes[mode]]), shade.to_rgba(probabilities[mode])
+            axes.plot(*line.T, color=blue, linewidth=2, marker="o", markevery=[-1], markersize=6, zorder=2)
         axes.plot(*scene.future[row].T, "--", color=_TRUTH, linewidth=1.2, marker="*", markevery=[-1], ms=10, zorder=4)
 
     _frame(axes, np.vstack([scene.tracks.position[rows].reshape(-1, 2), forecast.trajectories.reshape(-1, 2)]))
     axes.set_title(f"Scene {scene.id} ({scene.city})", parse_math=False)
     figure.colorbar(shade, ax=axes, label="probability", shrink=0.6)
-    figure.legend(handles=_legend(scene, len(rows)), loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(handles=_legend(scene, forecast), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -68,13 +71,14 @@ def _frame(axes: Axes, points: np.ndarray) -> None:
     axes.add_artist(AnchoredSizeBar(axes.transData, metres, f"{metres} m", "lower left", pad=0.6, frameon=False))
 
 
-def _legend(scene: Scene, forecast_agents: int) -> list[Line2D]:
+def _legend(scene: Scene, forecast: Forecast) -> list[Line2D]:
     entries = [
         (True, Line2D([], [], color=_PAST, linewidth=2.4, marker="o", label="past")),
         (True, Line2D([], [], color=_SHADES(0.7), linewidth=2, marker="o", label="forecasts")),
         (scene.has_truth, Line2D([], [], color=_TRUTH, linestyle="--", marker="*", markersize=10, label="truth")),
-        (forecast_agents < len(scene.past), Line2D([], [], color=_OTHER, marker="o", label="other agents")),
+        (len(forecast.track_ids) < len(scene.past), Line2D([], [], color=_OTHER, marker="o", label="other agents")),
         (scene.ego is not None, Line2D([], [], color=_OTHER, linestyle="", marker="s", label="ego vehicle")),
         (len(scene.lanes.ids) > 0, Line2D([], [], color=_LANE, label="lane centrelines")),
+        (forecast.lane_use is not None, Line2D([], [], color=_KEPT, linewidth=2.5, label="selected lanes")),
     ]
     return [line for shown, line in entries if shown]

@@ -8,9 +8,7 @@ import concurrent.futures
 import contextlib
 import hashlib
 import logging
-import os
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -105,13 +103,10 @@ class Checkpoints:
         }
         try:
             self._remove(checkpoint.step)
-            path.mkdir(parents=True, exist_ok=True)
-            with _local(path / "arrays") as local, _orbax() as orbax:
-                orbax.save(local, checkpoint.arrays)
-                if files.is_remote(path):
-                    files.copy_folder(local, path / "arrays")
-                else:
-                    _flush_to_disk(local)
+            # Orbax renames, which an object store can't, and it fails untidily on a full disk. So it writes aside.
+            with tempfile.TemporaryDirectory() as aside, _orbax() as orbax:
+                orbax.save(Path(aside, "arrays"), checkpoint.arrays)
+                files.copy_folder(aside, path)
             files.write_json(path / _RECORD, record)
         except Exception as error:  # TensorStore reports a full disk as a ValueError
             with contextlib.suppress(OSError):
@@ -138,10 +133,9 @@ class Checkpoints:
         path = self._path(step)
         try:
             record = files.read_versioned(path / _RECORD, FORMAT_VERSION)
-            with _local(path / "arrays") as local, _orbax() as orbax:
-                if files.is_remote(path):
-                    files.copy_folder(path / "arrays", local)
-                arrays = {name: np.asarray(array) for name, array in orbax.restore(local).items()}
+            with tempfile.TemporaryDirectory() as aside, _orbax() as orbax:
+                files.copy_folder(path / "arrays", aside)
+                arrays = {name: np.asarray(array) for name, array in orbax.restore(aside).items()}
             if _digest(arrays) != record["arrays"]:
                 raise ValueError("its arrays don't match their checksum")
             return Checkpoint(step, arrays, record["config"], record["score"], record["progress"])
@@ -159,22 +153,6 @@ def _orbax() -> ocp.Checkpointer:
     me = jax.process_index() if jax.distributed.is_initialized() else 0
     alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
     return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(multiprocessing_options=alone), multiprocessing_options=alone)
-
-
-@contextlib.contextmanager
-def _local(path: epath.Path) -> Iterator[Path]:
-    """Where Orbax works: the folder itself, or a stand-in for one in an object store."""
-    if files.is_remote(path):
-        with tempfile.TemporaryDirectory() as folder:
-            yield Path(folder) / path.name
-    else:
-        yield Path(path).absolute()
-
-
-def _flush_to_disk(folder: Path) -> None:
-    for path in filter(Path.is_file, folder.rglob("*")):
-        with path.open("rb") as file:
-            os.fsync(file.fileno())
 
 
 def _digest(arrays: Named) -> str:

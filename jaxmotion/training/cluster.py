@@ -26,7 +26,7 @@ def start() -> None:
     """
     environment = os.environ
     cluster, address = environment.get("JAXMOTION_CLUSTER"), environment.get("JAXMOTION_COORDINATOR")
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError):
             jax.config.update("jax_compilation_cache_dir", os.fspath(files.cache_folder("xla")))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

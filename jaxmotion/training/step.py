@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float
 
@@ -35,7 +34,7 @@ class Report(NamedTuple):
     terms: Terms
     gradient_norm: Float[Array, ""]
     applied: Bool[Array, ""]  # False if the loss or a gradient was not finite; the state is then unchanged
-    bad_packs: Bool[Array, "packs"]
+    bad_packs: Bool[Array, "packs"]  # those whose own loss was not finite
     stop: Bool[Array, ""]  # any host's wish, which all hosts thus learn at the same step
 
 
@@ -57,20 +56,12 @@ def gradients(architecture: Architecture, params: Params, packs: Graph, seeds: A
         terms = {name: sums[name] / jnp.maximum(counts[name], 1) for name in sums}
         return jnp.stack(list(terms.values())).sum(), terms
 
-    def add_pack(total: Array, pack: tuple[Graph, Array]) -> tuple[Array, tuple[Terms, Array]]:
+    def add_pack(total: Params, pack: tuple[Graph, Array]) -> tuple[Params, Any]:
         (value, terms), gradient = jax.value_and_grad(loss, has_aux=True)(params, *pack)
-        flat, _ = ravel_pytree(gradient)
-        return total + flat, (terms, ~jnp.isfinite(value + jnp.vdot(flat, flat)))
+        return optax.tree.add(total, gradient), (terms, ~jnp.isfinite(value))
 
-    flat, unflatten = ravel_pytree(params)
-    total, (terms, bad) = jax.lax.scan(add_pack, jnp.zeros_like(flat), (packs, seeds))
-    return unflatten(total), jax.tree.map(jnp.sum, terms), bad
-
-
-def sum_over_devices(tree: Any) -> Any:
-    """In one collective, whatever the number of arrays."""
-    flat, unflatten = ravel_pytree(tree)
-    return unflatten(jax.lax.psum(flat, mesh.AXIS))
+    total, each = jax.lax.scan(add_pack, optax.tree.zeros_like(params), (packs, seeds))
+    return total, jax.tree.map(jnp.sum, each[0]), each[1]
 
 
 def make_step(architecture: Architecture, devices: mesh.Devices) -> jax.stages.Wrapped:
@@ -83,11 +74,11 @@ def make_step(architecture: Architecture, devices: mesh.Devices) -> jax.stages.W
         with devices.computing(architecture.config):
             gradient, terms, bad = gradients(architecture, state.params, packs, mix(controls.seed, place))
         bad = jnp.sum(bad[:, None] & (place[:, None] == jnp.arange(own * len(devices))), axis=0, dtype=float)
-        gradient, terms, bad, stop = sum_over_devices((gradient, terms, bad, controls.stop.sum()))
+        gradient, terms, bad, stop = jax.lax.psum((gradient, terms, bad, controls.stop.sum()), mesh.AXIS)
 
         updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.params)
         params = optax.apply_updates(state.params, optax.tree.scale(controls.learning_rate[0], updates))
-        loss, norm = jnp.stack(list(terms.values())).sum(), jnp.linalg.norm(ravel_pytree(gradient)[0])
+        loss, norm = jnp.stack(list(terms.values())).sum(), optax.tree.norm(gradient)
         applied = jnp.isfinite(loss + norm)
         state = optax.tree.where(applied, State(params, optimizer_state), state)
         return state, Report(loss, terms, norm, applied, bad > 0, stop > 0)

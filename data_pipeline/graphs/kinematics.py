@@ -1,0 +1,75 @@
+"""How agents move and lanes run, as TSGN describes them. Vectors are complex numbers, along the map's axes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from data_pipeline.graphs import geometry
+from data_pipeline.graphs.base import Array
+from data_pipeline.graphs.hivt import LANE_CATEGORIES
+from data_pipeline.scene import Lanes
+
+
+class Poses(NamedTuple):
+    position: Complex[Array, "*shape"]  # NaN where the agent is absent
+    velocity: Complex[Array, "*shape"]
+    heading: Complex[Array, "*shape"]  # at that step
+    axis: Complex[Array, "*shape"]  # the heading now: the x axis of the agent's own frame
+
+    def take(self, index: Any) -> "Poses":
+        return Poses(*(field[index] for field in self))
+
+    def flat(self) -> "Poses":
+        return Poses(*(field.reshape(-1) for field in self))
+
+
+def track_poses(
+    past: Complex[np.ndarray, "tracks steps"], intervals: Float[np.ndarray, "steps"], axis: complex
+) -> Poses:
+    """Equations 1 to 5. A heading is that of the latest move, across any gap, and before that of the first.
+
+    A track that never moves takes `axis`.
+    """
+    rows, steps = np.arange(len(past))[:, None], np.arange(past.shape[1])
+    latest_row = np.maximum.accumulate(np.where(np.isnan(past), 0, steps), axis=1)
+    moves = geometry.displacements(past[rows, latest_row])
+    moved = abs(moves) >= geometry.STANDSTILL
+    latest_move = np.maximum.accumulate(np.where(moved, steps, moved.argmax(axis=1)[:, None]), axis=1)
+    heading = geometry.direction(moves[rows, latest_move], axis)
+    return Poses(past, geometry.displacements(past) / intervals, heading, np.broadcast_to(heading[:, -1:], past.shape))
+
+
+class LaneVectors(NamedTuple):
+    """Equations 6 and 7."""
+
+    start: Complex[Array, "*shape"]
+    vector: Complex[Array, "*shape"]
+    heading: Complex[Array, "*shape"]
+    categories: Int[Array, "*shape 3"]
+    lane: Int[Array, "*shape"]  # its row in the scene's lanes
+
+    @classmethod
+    def of(cls, lanes: Lanes, centre: complex, axis: complex) -> "LaneVectors":
+        """Relative to `centre`. A vector of no length heads along `axis`."""
+        start, vector, lane = geometry.lane_vectors(lanes)
+        categories = lanes.attributes[lane, : len(LANE_CATEGORIES)].astype(np.uint8)
+        return cls(start - centre, vector, geometry.direction(vector, axis), categories, lane)
+
+    def take(self, rows: Int[Array, "*shape"]) -> "LaneVectors":
+        return LaneVectors(*(field.take(rows, axis=0) for field in self))
+
+    def near(self, positions: Complex[np.ndarray, "points"], radius: float) -> Int[np.ndarray, "rows"]:
+        """A cheap superset of the vectors that start within the radius of any of the positions."""
+        cell = 8.0
+        cells = np.unique(np.round(positions[~np.isnan(positions)] / cell)) * cell
+        return np.flatnonzero(geometry.within(self.start - cells[:, None], radius and radius + cell).any(axis=0))
+
+
+def lane_features(agent: Poses, lane: LaneVectors, extended: bool) -> list[Array]:
+    """Equations 12 to 14, in the order of 17. It takes NumPy's arrays and JAX's alike."""
+    offset, turn, project = lane.start - agent.position, agent.axis.conj(), lane.heading.conj()
+    raw = [lane.vector * turn, offset * turn]
+    if not extended:
+        return raw
+    return [*raw, offset * project, abs(offset), agent.velocity * project, lane.heading * agent.heading.conj()]

@@ -1,0 +1,79 @@
+"""The lanelets that TSGN's selection chooses among. A lanelet is up to ten consecutive centreline points."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from data_pipeline.graphs import geometry
+from data_pipeline.graphs.base import Array, Edges
+from data_pipeline.graphs.kinematics import LaneVectors, Poses, lane_features
+
+VECTORS = 9
+CANDIDATE_TILE = 8
+
+
+class Candidates(NamedTuple):
+    """Tiles of (receiver, lanelet) edges, for the lanelets that have a vector within the radius."""
+
+    receivers: Int[Array, "tiles"]
+    mask: Bool[Array, "tiles width"]
+    features: Float[Array, "tiles width features"]  # equation 26
+    categories: Int[Array, "tiles width 3"]
+    first_vector: Int[Array, "tiles width"]  # the lanelet's first row in `VectorRows`
+    counts: Int[Array, "tiles width"]  # how many of its vectors are within the radius
+    offsets: Int[Array, "tiles width 9"]  # which ones, from the first row on
+
+
+class Room(NamedTuple):
+    """Empty tiles, which selection fills with the vectors that it keeps."""
+
+    receivers: Int[Array, "tiles"]
+    real: Bool[Array, "tiles"]
+
+
+class VectorRows(NamedTuple):
+    geometry: Float[Array, "vectors 6"]  # start, vector, heading
+    categories: Int[Array, "vectors 3"]
+    lane: Int[Array, "vectors"]
+
+
+class Lanelets:
+    def __init__(self, vectors: LaneVectors, axis: complex):
+        rows = np.arange(len(vectors.lane))
+        self.vectors = vectors
+        self.first = np.flatnonzero((rows - np.searchsorted(vectors.lane, vectors.lane)) % VECTORS == 0)
+        self.sizes = np.diff(self.first, append=len(rows))
+        start, vector = (np.add.reduceat(x, self.first) / self.sizes for x in (vectors.start, vectors.vector))
+        self.means = vectors.take(self.first)._replace(
+            start=start, vector=vector, heading=geometry.direction(vector, axis)
+        )
+
+    def rows(self) -> VectorRows:
+        vectors = self.vectors
+        return VectorRows(geometry.as_features(*vectors[:3]), vectors.categories, vectors.lane.astype(np.int32))
+
+    def candidates(
+        self, receivers: Poses, radius: float, extended: bool, share: float, width: int
+    ) -> tuple[Candidates, Room]:
+        """A receiver has room for `share` of its vectors, to the nearest tile of `width`, and for one tile at least."""
+        near = np.unique(np.searchsorted(self.first, self.vectors.near(receivers.position, radius), "right") - 1)
+        exists = np.arange(VECTORS) < self.sizes[near, None]
+        starts = np.where(exists, self.vectors.start[self.first[near, None] + np.arange(VECTORS) * exists], np.nan)
+        inside = geometry.within(starts - receivers.position[:, None, None], radius)
+        counts = inside.sum(axis=2, dtype=np.uint8)
+
+        edges = Edges(counts > 0, CANDIDATE_TILE)
+        means = self.means.take(near[edges.sender])
+        tiles = edges.tiles(
+            *lane_features(receivers.take(edges.receiver), means, extended), categories=means.categories
+        )
+        candidates = Candidates(
+            *tiles[:4],
+            self.first[near[edges.sender]].astype(np.int32),
+            counts[edges.receiver, edges.sender] * edges.mask,
+            np.argsort(~inside[edges.receiver, edges.sender], kind="stable").astype(np.uint8),
+        )
+        total = counts.sum(axis=1, dtype=int)
+        room = np.clip(np.round(share * total / width), total > 0, -(-total // width)).astype(int)
+        return candidates, Room(np.repeat(np.arange(len(room), dtype=np.int32), room), np.ones(room.sum(), bool))

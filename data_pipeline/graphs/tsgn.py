@@ -1,0 +1,138 @@
+"""TSGN's extended scene representation. Numbers in brackets are the paper's equations."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from data_pipeline.graphs import geometry
+from data_pipeline.graphs.base import Array, Edges, Frames, Reference, Targets, Tiles, check_reach
+from data_pipeline.graphs.hivt import LANE_TILE, PAIR_TILE, neighbour_edges
+from data_pipeline.graphs.kinematics import LaneVectors, Poses, lane_features, track_poses
+from data_pipeline.graphs.lanelets import Candidates, Lanelets, Room, VectorRows
+from data_pipeline.scene import DatasetSpec, Scene
+
+# How many features an agent, a neighbour, a lane and a pair have: in HiVT's raw representation, and extended.
+FEATURES = {False: (2, 4, 4, 4), True: (8, 14, 11, 12)}
+NEAR_ROOM_TILE, ROOM_TILE = 16, 32
+
+
+class Agents(NamedTuple):
+    motion: Float[Array, "agents steps features"]
+    present: Bool[Array, "agents steps"]
+    poses: Float[Array, "agents steps 8"]  # `Poses`, for lane features that are computed after selection
+
+
+class TSGNGraph(NamedTuple):
+    """Lanes come either as finished edges, or as lanelets to select from. A set that isn't used is empty."""
+
+    agents: Agents
+    near_neighbours: Tiles  # agent → (agent, step), stage one
+    neighbours: Tiles  # agent → (agent, step), stage two
+    near_lanes: Tiles  # lane vector → (agent, step), stage one
+    lanes: Tiles  # lane vector → agent now, stage two
+    near_lanelets: Candidates
+    near_room: Room
+    lanelets: Candidates
+    room: Room
+    vectors: VectorRows
+    pairs: Tiles
+    targets: Targets
+
+
+@dataclasses.dataclass(frozen=True)
+class TSGNGraphBuilder:
+    spec: DatasetSpec
+    extended: bool
+    near_agent_radius: float
+    near_lane_radius: float  # 0: no agent-lane layer in stage one
+    radius: float
+    second_stage: bool
+    least_interval: float  # seconds; a floor under the time between steps
+    least_travel: float  # metres; other agents than the focal one enter the loss only if they move this far
+    lane_budget: float  # if not 0, lanelets are selected, with room for this share of a receiver's lane vectors
+
+    def __post_init__(self) -> None:
+        check_reach("radius", self.radius)
+        check_reach("near_lane_radius", self.near_lane_radius or self.radius)
+
+    @property
+    def references(self) -> dict[tuple[str, str], Reference]:
+        each_step, now = Reference("agents", self.spec.observed_steps), Reference("agents")
+        by_step = ("near_neighbours", "neighbours", "near_lanes", "near_lanelets", "near_room")
+        return {
+            **{(name, "receivers"): each_step for name in by_step},
+            **{(name, "receivers"): now for name in ("lanes", "lanelets", "room", "pairs")},
+            **{(name, "first_vector"): Reference("vectors") for name in ("near_lanelets", "lanelets")},
+            ("pairs", "senders"): now,
+        }
+
+    def __call__(self, scene: Scene) -> tuple[TSGNGraph, Frames]:
+        centre, axis = geometry.ego_frame(scene)
+        past = geometry.as_complex(scene.past) - centre
+        times = scene.timestamps[: scene.now + 1]
+        intervals = np.maximum(np.append(self.spec.step_seconds, np.diff(times)), self.least_interval)  # (4)
+        moves, everyone = geometry.displacements(past), track_poses(past, intervals, axis)
+        tracks = np.flatnonzero(scene.tracks.present[:, scene.now])
+        own, present = everyone.take(tracks), scene.tracks.present[tracks, : scene.now + 1]
+        frames = Frames(tracks, geometry.as_complex(scene.past[tracks, -1]), own.axis[:, -1])
+
+        turn = own.axis.conj()
+        motion = [moves[tracks] * turn, own.velocity * turn, own.heading * turn, abs(own.velocity), intervals]  # (15)
+        agents = Agents(
+            geometry.as_features(*motion[: None if self.extended else 1]),
+            present,
+            np.nan_to_num(geometry.as_features(*own)),
+        )
+        vectors = LaneVectors.of(scene.lanes, centre, axis)
+        each_step, now = own.flat(), own.take((slice(None), -1))
+        share, plain = self.lane_budget, not self.lane_budget
+        lanelets = Lanelets(vectors.take(np.arange(len(vectors.lane) if share else 0)), axis)
+        graph = TSGNGraph(
+            agents,
+            self._neighbours(everyone, moves, tracks, self.near_agent_radius),
+            self._neighbours(everyone, moves, tracks, self.radius * self.second_stage),
+            self._lanes(each_step, vectors, self.near_lane_radius * plain),
+            self._lanes(now, vectors, self.radius * plain),
+            *lanelets.candidates(each_step, self.near_lane_radius, self.extended, share, NEAR_ROOM_TILE),
+            *lanelets.candidates(now, self.radius, self.extended, share, ROOM_TILE),
+            lanelets.rows(),
+            self._pairs(now),
+            frames.targets(scene, trained=(present.sum(axis=1) >= 2) & self._matters(scene, tracks)),
+        )
+        return graph, frames
+
+    def _neighbours(self, everyone: Poses, moves: np.ndarray, tracks: np.ndarray, radius: float) -> Tiles:
+        edges = neighbour_edges(everyone.position, tracks, radius)
+        agent, step = np.divmod(edges.receiver, moves.shape[1])
+        i, j = everyone.take((tracks[agent], step)), everyone.take((edges.sender, step))
+        relation = _relation(i, j)[: None if self.extended else 1]
+        return edges.tiles(moves[edges.sender, step] * i.axis.conj(), *relation)  # (16)
+
+    def _lanes(self, receivers: Poses, vectors: LaneVectors, radius: float) -> Tiles:
+        vectors = vectors.take(vectors.near(receivers.position, radius))
+        edges = Edges(geometry.within(vectors.start - receivers.position[:, None], radius), LANE_TILE)
+        senders = vectors.take(edges.sender)
+        features = lane_features(receivers.take(edges.receiver), senders, self.extended)
+        return edges.tiles(*features, categories=senders.categories)
+
+    def _pairs(self, now: Poses) -> Tiles:
+        edges = Edges(~np.eye(len(now.position), dtype=bool), PAIR_TILE)
+        relation = _relation(now.take(edges.receiver), now.take(edges.sender))  # (20)
+        return edges.tiles(*(relation if self.extended else (relation[0], relation[-1].conj())), senders=True)
+
+    def _matters(self, scene: Scene, tracks: np.ndarray) -> Bool[np.ndarray, "agents"]:
+        """By the distance from an agent's first row to its last. That needs the future, so only the loss uses it."""
+        path, present = geometry.as_complex(scene.tracks.position[tracks]), scene.tracks.present[tracks]
+        rows = np.arange(len(tracks))
+        travel = abs(path[rows, -1 - present[:, ::-1].argmax(axis=1)] - path[rows, present.argmax(axis=1)])
+        return (travel >= self.least_travel) | (tracks == scene.focal)
+
+
+def _relation(i: Poses, j: Poses) -> list[np.ndarray]:
+    """(8) to (11): sender j as receiver i sees it, first in i's frame, then along i's heading at that step."""
+    offset, velocity = j.position - i.position, j.velocity - i.velocity
+    turn, project = i.axis.conj(), i.heading.conj()
+    projected = [-offset * project, -velocity * project, i.heading * j.heading.conj()]
+    return [offset * turn, velocity * turn, abs(offset), abs(velocity), *projected]
