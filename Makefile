@@ -8,7 +8,7 @@ demo: $(VENV)/installed
 	$(VENV)/bin/jaxmotion demo
 
 test: $(VENV)/installed
-	$(VENV)/bin/pytest
+	$(VENV)/bin/pytest --numprocesses=2 --dist=loadfile
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .

@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 import tempfile
 from pathlib import Path
@@ -6,6 +7,9 @@ import pytest
 
 # Before JAX is imported. The cache is shared with the commands that tests start, and gone after the session.
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+# Tiny models take far longer to compile than to run. Give XLA_FLAGS yourself to test the optimised programs.
+_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD_EMITTERS)
 if "JAXMOTION_TEST_CACHE" not in os.environ:
     _CACHE = tempfile.TemporaryDirectory(prefix="jaxmotion-tests-")
     os.environ["JAXMOTION_TEST_CACHE"] = _CACHE.name

@@ -34,7 +34,8 @@ def test_the_tpu_compiler_builds_the_step(store, tmp_path):
         pytest.skip("needs the tpu extra")
     if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:
         pytest.skip("needs a network namespace")
-    fields = [f"--config.{field}={value}" for field, value in (RUN | {"train.batch_size": 16}).items()]
+    few_layers = {"model.agent_agent": False, "model.temporal_layers": 0, "model.global_layers": 0}  # it is slow
+    fields = [f"--config.{field}={value}" for field, value in (RUN | few_layers | {"train.batch_size": 16}).items()]
     words = ["--config", "hivt_64", *fields, "--data", store.path, "--topology", "v5e-8", "--json", tmp_path / "c.json"]
     subprocess.run([*isolated, *JAXMOTION, "compile", *words], check=True)
     report = json.loads((tmp_path / "c.json").read_text())

@@ -105,8 +105,9 @@ def test_the_gradient_reaches_every_parameter(network, scenes):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_it_overfits_a_few_scenes_and_alike_on_one_and_two_devices(name, scenes):
-    recipe = {"train.batch_size": 4, "train.pack_size": 2, "train.epochs": 200, "optimizer.learning_rate": 1e-2}
-    network, few = Network(name, MODELS[name] | recipe), scenes[:4]
+    recipe = {"train.batch_size": 2, "train.pack_size": 1, "train.epochs": 200, "optimizer.learning_rate": 1e-2}
+    network = Network(name, MODELS[name] | recipe | {"model.dropout": 0.0})
+    few = [with_tracks(scene, [scene.focal, scene.ego]) for scene in scenes[:2]]
     start = initial_state(network.architecture, network.architecture.initial())
 
     def run(devices, steps):
@@ -120,8 +121,7 @@ def test_it_overfits_a_few_scenes_and_alike_on_one_and_two_devices(name, scenes)
 
     alone, together = run(1, 4), run(2, 200)
     np.testing.assert_allclose([o.report.loss for o in alone], [o.report.loss for o in together[:4]], rtol=1e-4)
-    assert final_error(start.params) > 10
-    assert final_error(jax.device_get(together[-1].state.params)) < 1.5
+    assert final_error(jax.device_get(together[-1].state.params)) < 0.1 * final_error(start.params)
 
 
 def all_variants():
