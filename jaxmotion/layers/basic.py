@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from jaxmotion.ops import norm
 from jaxmotion.ops.dropout import Dropout
 from jaxmotion.ops.folding import Affine
+from jaxmotion.ops.precision import matmul
 
 
 class Linear(nnx.Module):
@@ -22,7 +23,7 @@ class Linear(nnx.Module):
         return Affine(self.kernel[...], self.bias[...])
 
     def __call__(self, x: Float[Array, "*rows inputs"]) -> Float[Array, "*rows outputs"]:
-        flat = x.reshape(-1, x.shape[-1]) @ self.kernel[...] + self.bias[...]
+        flat = matmul(x.reshape(-1, x.shape[-1]), self.kernel[...]) + self.bias[...]
         return flat.reshape(*x.shape[:-1], -1)
 
 

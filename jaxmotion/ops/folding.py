@@ -15,12 +15,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmotion.ops import norm
 from jaxmotion.ops.dropout import Dropout
+from jaxmotion.ops.precision import exact_matmul, matmul
 from jaxmotion.ops.tiles import Partial, exponentiate
-
-
-def exact_matmul(a: Array, b: Array | np.ndarray) -> Array:
-    """In float32 whatever the run's precision: bfloat16 would round a distance of 50 m by 12 cm."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 class Affine(NamedTuple):
@@ -79,14 +75,14 @@ class FoldedEmbedding(NamedTuple):
     output_norm: Affine
 
     def centred(self, features: Array, categories: Array | None) -> Float[Array, "*rows width"]:
-        x = self.inputs(features.reshape(-1, features.shape[-1])) @ self.merge.weight + self.merge.bias
+        x = matmul(self.inputs(features.reshape(-1, features.shape[-1])), self.merge.weight) + self.merge.bias
         if categories is not None:  # a product, since the gradient of a gather is a scatter
             sizes = [len(table) for table in self.tables]
             column = np.repeat(np.arange(len(sizes)), sizes)
             one_hot = categories[..., column] == np.concatenate([np.arange(size) for size in sizes])
             x += one_hot.reshape(len(x), -1).astype(x.dtype) @ jnp.concatenate(self.tables)
         x = jax.nn.relu(norm.normalise(x) * self.norm.weight + self.norm.bias)
-        return (x @ self.output.weight + self.output.bias).reshape(*features.shape[:-1], -1)
+        return (matmul(x, self.output.weight) + self.output.bias).reshape(*features.shape[:-1], -1)
 
     def __call__(self, features: Array, categories: Array | None = None) -> Float[Array, "*rows width"]:
         return norm.normalise(self.centred(features, categories)) * self.output_norm.weight + self.output_norm.bias
@@ -101,10 +97,10 @@ class FoldedUpdate(NamedTuple):
     output_norm: Affine
 
     def centred(self, edges: Float[Array, "tiles slots width"], from_receiver: Float[Array, "tiles width"]) -> Array:
-        x = (edges.reshape(-1, edges.shape[-1]) @ self.from_edge.weight).reshape(edges.shape)
+        x = matmul(edges.reshape(-1, edges.shape[-1]), self.from_edge.weight).reshape(edges.shape)
         x = x * norm.inverse_deviation(edges) + (from_receiver + self.from_edge.bias)[:, None]
         x = jax.nn.relu(norm.normalise(x.reshape(-1, x.shape[-1])) * self.norm.weight + self.norm.bias)
-        return (x @ self.output.weight + self.output.bias).reshape(edges.shape)
+        return (matmul(x, self.output.weight) + self.output.bias).reshape(edges.shape)
 
 
 class FoldedKey(NamedTuple):

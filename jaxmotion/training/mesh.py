@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from data_pipeline import parallel
-from jaxmotion.ops import tiles
+from jaxmotion.ops import precision, tiles
 
 AXIS = "packs"
 
@@ -56,9 +56,8 @@ class Devices:
 
     @contextlib.contextmanager
     def computing(self, config: ConfigDict) -> Iterator[None]:
-        """Sets up a model that is traced inside. Whatever the precision of products, all else is float32."""
-        precision = "BF16_BF16_F32" if config.precision == "bfloat16" else "highest"
-        with jax.default_matmul_precision(precision), tiles.chunked(self.all[0].platform == "cpu"):
+        """Sets up a model that is traced inside for these devices."""
+        with precision.products_in(config.precision), tiles.chunked(self.all[0].platform == "cpu"):
             yield
 
 
