@@ -13,7 +13,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("demo", __doc__)
     parser.add_config(default="hivt_64:short")
     parser.add_argument("--workdir", type=Path, metavar="RUN", help="default: runs/demo")
-    parser.add_argument("--scenes", type=int, default=1600, metavar="N", help="to train on (default: 1600)")
+    parser.add_argument("--scenes", type=int, default=1200, metavar="N", help="to train on (default: 1200)")
     args = parser.parse(argv)
 
     from jaxmotion.config import load_config
