@@ -95,7 +95,8 @@ def training_budgets(sizes: Sizes, steps: int, packs_per_step: int) -> Budgets:
         plans = [plan_packs(sizes, budgets, steps, packs_per_step, (trial,)) for trial in range(trials)]
         crowded = (sizes > budgets).any(axis=1).sum()
         overflows = sum(_avoidable_overflows(plan, sizes) for plan in plans) / trials
-        if overflows <= 0.002 * steps and crowded <= 0.05 * steps:
+        # If crowded scenes need a larger shape anyway, it costs little to use it for a few more packs.
+        if overflows <= max(0.002 * steps, crowded / 2) and crowded <= 0.05 * steps:
             return budgets
         headroom = max(headroom + 0.01, headroom * 1.25)
 
