@@ -19,11 +19,13 @@ from jaxmotion import models, runs, weights
 from jaxmotion.evaluation.evaluate import evaluate, means
 from jaxmotion.failures import RunFailed
 from jaxmotion.forecasting import Forecaster
-from jaxmotion.training import cluster, logs, signals
+from jaxmotion.training import cluster, logs, memory, signals
 from jaxmotion.training.checkpoints import Checkpoint
 from jaxmotion.training.recorder import Recorder
 from jaxmotion.training.step import State, initial_state
 from jaxmotion.training.trainer import Outcome, Trainer
+
+_RELEASE_EVERY = 50  # steps
 
 log = logging.getLogger(__name__)
 
@@ -123,6 +125,8 @@ class _Loop:
             values["epoch_loss"] = progress.epoch_loss_sum / (progress.epoch_steps or np.nan)
             progress.epoch_loss_sum, progress.epoch_steps = 0.0, 0
         milestone = ends_epoch or step == self.end
+        if milestone or step % _RELEASE_EVERY == 1:
+            memory.release_freed()
         if milestone and not leaving:
             values |= self._validate(outcome)
         if not cluster.is_first_host():
