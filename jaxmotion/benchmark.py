@@ -23,11 +23,12 @@ def benchmark(config: ConfigDict, store: Store, count: int) -> dict[str, Any]:
     params = architecture.initial()
     trainer = Trainer(architecture, split)
     rate, compile_seconds = _training(trainer, initial_state(architecture, params), count)
+    fill = trainer.epochs.plan(0).fill()
     figures = {
         "train_scenes_per_second": rate,
         "infer_scenes_per_second": _inference(architecture, params, split.head(max(count, 1))),
         "latency_ms": _latency(architecture, params, split.head(max(count, 1))),
-        "fill": trainer.epochs.plan(0).fill().mean(),
+        "fill": fill[fill > 0].mean(),  # a set that the config leaves empty costs nothing
         "compile_seconds": compile_seconds,
         "peak_memory_mb": _peak_memory_mb(),
     }
