@@ -7,7 +7,7 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +64,14 @@ def atomic(path: PathLike) -> Iterator[Path]:
         raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+def output_format(path: PathLike, known: Collection[str]) -> str:
+    """The extension of an output's name, if it is a known one."""
+    extension = os.path.splitext(path)[1].lower()
+    if extension not in known:
+        raise InputError(f"--out {path}: end the name with {' or '.join(known)}.")
+    return extension
 
 
 def copy_file(source: PathLike, target: PathLike) -> None:

@@ -51,6 +51,9 @@ class Parser(argparse.ArgumentParser):
     def add_split(self) -> None:
         self.add_argument("--split", default="val", help="the store's split (default: val)")
 
+    def add_agents(self) -> None:
+        self.add_argument("--agents", choices=("focal", "scored", "all"), default="focal", help="default: focal")
+
     def add_json(self) -> None:
         self.add_argument("--json", metavar="FILE", help="also write the figures to this file")
 

@@ -15,14 +15,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--scene", metavar="ID", help="which scene of a folder or a store (default: the first)")
     parser.add_maps()
     parser.add_split()
-    parser.add_argument("--agents", choices=("focal", "scored", "all"), default="focal", help="default: focal")
+    parser.add_agents()
     parser.add_argument("--out", required=True, metavar="FILE", help="a .png or .svg file")
     args = parser.parse(argv)
 
+    from data_pipeline import files
     from data_pipeline.inputs import open_scene
     from jaxmotion.reports import scene_plot
 
-    scene_plot.check_name(args.out)
+    files.output_format(args.out, scene_plot.FORMATS)
     scene = open_scene(args.input, args.maps, args.split, args.scene)
     cli.start_jax()
 

@@ -14,14 +14,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="scene files, folders of them, or one store")
     parser.add_maps()
     parser.add_split()
-    parser.add_argument("--agents", choices=("focal", "scored", "all"), default="focal", help="default: focal")
+    parser.add_agents()
     parser.add_argument("--out", required=True, metavar="FILE", help="a .parquet file")
     args = parser.parse(argv)
 
+    from data_pipeline import files
     from data_pipeline.inputs import open_inputs
     from jaxmotion.evaluation import forecast_files
 
-    forecast_files.check_name(args.out)
+    files.output_format(args.out, forecast_files.WRITERS)
     scenes = open_inputs(args.inputs, args.maps, args.split)
     first_host = cli.start_jax()
 

@@ -1,7 +1,6 @@
 """Writes forecasts as they come, in the format of the file's extension."""
 
 import itertools
-import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -39,19 +38,11 @@ def _write_parquet(path: Path, forecasts: Iterator[Forecast]) -> None:
             writer.write_table(pa.table(columns, schema=SCHEMA))
 
 
-_WRITERS: dict[str, Callable[[Path, Iterator[Forecast]], None]] = {".parquet": _write_parquet}
-
-
-def check_name(path: files.PathLike) -> str:
-    """The extension, if it names a format."""
-    extension = os.path.splitext(path)[1].lower()
-    if extension not in _WRITERS:
-        raise InputError(f"--out {path}: end the name with {' or '.join(_WRITERS)}.")
-    return extension
+WRITERS: dict[str, Callable[[Path, Iterator[Forecast]], None]] = {".parquet": _write_parquet}
 
 
 def write_forecasts(path: files.PathLike, forecasts: Iterator[Forecast]) -> None:
-    write = _WRITERS[check_name(path)]
+    write = WRITERS[files.output_format(path, WRITERS)]
     with files.atomic(path) as draft:
         write(draft, map(_finite, forecasts))
 

@@ -1,7 +1,5 @@
 """One scene from above, in the map frame."""
 
-import os
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -13,24 +11,16 @@ from matplotlib.lines import Line2D
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from data_pipeline import files
-from data_pipeline.errors import InputError
 from data_pipeline.scene import Scene
 from jaxmotion.forecast import Forecast
 
-_FORMATS = (".png", ".svg")
+FORMATS = (".png", ".svg")
 _LANE, _KEPT, _OTHER, _PAST, _TRUTH = "#d3d6db", "#7cc796", "#7d8591", "#e08a00", "#111111"
 _SHADES = ListedColormap(colormaps["Blues"](np.linspace(0.3, 1, 128)))
 
 
-def check_name(path: files.PathLike) -> str:
-    extension = os.path.splitext(path)[1].lower()
-    if extension not in _FORMATS:
-        raise InputError(f"--out {path}: end the name with {' or '.join(_FORMATS)}.")
-    return extension
-
-
 def save_plot(path: files.PathLike, scene: Scene, forecast: Forecast) -> None:
-    extension = check_name(path)
+    extension = files.output_format(path, FORMATS)
     with files.atomic(path) as draft:
         draw(scene, forecast).savefig(draft, format=extension[1:], dpi=120)
 

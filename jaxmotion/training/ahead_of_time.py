@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 from data_pipeline.errors import InputError
 from data_pipeline.store import Store
 from jaxmotion.training import mesh
-from jaxmotion.training.step import initial_state, make_step
+from jaxmotion.training.step import make_step, state_shapes
 from jaxmotion.training.trainer import Trainer
 from jaxmotion.weights import Architecture
 
@@ -51,7 +51,7 @@ def trace_step(trainer: Trainer, architecture: Architecture, devices: mesh.Devic
 
     example, _ = trainer.loader.builder(trainer.loader.scenes[0])
     graph = type(example)(*map(sharded, example, shape.tolist()))
-    state = jax.eval_shape(lambda params: initial_state(architecture, params), architecture.shapes)
+    state = state_shapes(architecture)
     state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=devices.replicated), state)
     return make_step(architecture, devices).trace(state, graph, sharded(trainer.controls(0)))
 

@@ -22,7 +22,7 @@ from jaxmotion.forecasting import Forecaster
 from jaxmotion.training import cluster, logs, memory, signals
 from jaxmotion.training.checkpoints import Checkpoint
 from jaxmotion.training.recorder import Recorder
-from jaxmotion.training.step import State, initial_state
+from jaxmotion.training.step import State, initial_state, state_shapes
 from jaxmotion.training.trainer import Outcome, Trainer
 
 _RELEASE_EVERY = 50  # steps
@@ -102,8 +102,7 @@ class _Loop:
         if last is None:
             return initial_state(self.architecture, self.architecture.initial())
         self.progress = Progress(**last.progress or {})
-        like = jax.eval_shape(lambda params: initial_state(self.architecture, params), self.architecture.shapes)
-        return weights.from_names(last.arrays, like, self.recorder.workdir)
+        return weights.from_names(last.arrays, state_shapes(self.architecture), self.recorder.workdir)
 
     def _after_step(self, outcome: Outcome, leaving: bool) -> None:
         step, report, train, progress = outcome.step, outcome.report, self.config.train, self.progress

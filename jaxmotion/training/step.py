@@ -42,6 +42,10 @@ def initial_state(architecture: Architecture, params: Params) -> State:
     return State(params, make_optimizer(architecture.config.optimizer).init(params))
 
 
+def state_shapes(architecture: Architecture) -> State:
+    return jax.eval_shape(lambda params: initial_state(architecture, params), architecture.shapes)
+
+
 def gradients(architecture: Architecture, params: Params, packs: Graph, seeds: Array) -> tuple[Params, Terms, Array]:
     """Inside `shard_map`: this device's part of the step's gradient and loss terms, and which packs broke.
 
