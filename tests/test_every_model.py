@@ -33,9 +33,7 @@ MODELS = {
 }
 
 # A softmax ignores what shifts all its logits alike.
-WITHOUT_GRADIENT = re.compile(
-    r"key\.bias$|selection_.\.embedding\.output_norm\.bias$|logit\.output\.bias$|logit\.hidden\.1\.norm\.bias$"
-)
+WITHOUT_GRADIENT = re.compile(r"key\.bias$|key\.output\.bias$|logit\.output\.bias$|logit\.hidden\.1\.norm\.bias$")
 
 
 @pytest.fixture(scope="module", params=MODELS)

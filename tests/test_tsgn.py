@@ -116,11 +116,22 @@ def test_selection_that_keeps_everything_changes_nothing(scenes):
 
 
 def test_compaction_takes_the_best_groups_until_one_does_not_fit():
-    scores, sizes, receivers = np.array([0.1, 0.5, 0.3, 0.9, 0.2]), np.array([1, 2, 3, 0, 2]), np.array([0, 0, 0, 2, 2])
-    kept = compact(scores, sizes, receivers, room=np.array([4, 0, 2]), slots=8)
+    scores, sizes = np.array([[0.1, 0.5], [0.3, 0], [0.9, 0.2]]), np.array([[1, 2], [3, 0], [0, 2]])
+    kept = compact(scores, sizes, receivers=np.array([0, 0, 2]), room=np.array([4, 0, 2]), slots=8)
     assert kept.mask.tolist() == [True, True, False, False, True, True, False, False]
-    assert (kept.group[kept.mask].tolist(), kept.member[kept.mask].tolist()) == ([1, 1, 4, 4], [0, 1, 0, 1])
-    assert kept.rank.tolist() == [-1, 0, -1, -1, 0]
+    assert (kept.group[kept.mask].tolist(), kept.member[kept.mask].tolist()) == ([1, 1, 5, 5], [0, 1, 0, 1])
+    assert kept.rank.tolist() == [[-1, 0], [-1, -1], [-1, 0]]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_compaction_ranks_as_a_stable_sort_does(seed):
+    random = np.random.default_rng(seed)
+    scores, sizes = random.integers(0, 6, (12, 4)).astype(np.float32), random.integers(0, 3, (12, 4))
+    receivers = np.sort(random.integers(0, 3, 12))
+    rank = np.asarray(compact(scores, sizes, receivers, np.full(3, 99), slots=297).rank)
+    for receiver in range(3):
+        wanted = (receivers[:, None] == receiver) & (sizes > 0)
+        assert rank[wanted].tolist() == np.argsort(np.argsort(-scores[wanted], kind="stable")).tolist()
 
 
 def test_eval_reports_the_lanes_used(store, tmp_path, capsys):

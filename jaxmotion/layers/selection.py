@@ -15,12 +15,11 @@ from data_pipeline.graphs.kinematics import LaneVectors, Poses, lane_features
 from data_pipeline.graphs.lanelets import Candidates, Room, VectorRows
 from data_pipeline.graphs.tsgn import FEATURES
 from jaxmotion.forecast import LaneUse
-from jaxmotion.layers.basic import LayerNorm, Linear
-from jaxmotion.layers.embedding import Embedding
+from jaxmotion.layers.basic import MLP, LayerNorm, Linear
 from jaxmotion.ops import tiles
 from jaxmotion.ops.compaction import compact
 from jaxmotion.ops.dropout import Dropout
-from jaxmotion.ops.folding import FoldedKey
+from jaxmotion.ops.folding import FoldedKey, InputLayers, one_hot
 
 _MOST_SHOWN = 128  # of a receiver's kept lanelets, for pictures
 
@@ -35,19 +34,24 @@ class LaneletSelection(nnx.Module):
     def __init__(self, config: ConfigDict, tile: int, rngs: nnx.Rngs):
         model, self.extended, self.tile = config.model, config.graph.extended, tile
         self.heads, self.threshold, self.weighted = model.heads, model.lanelet_threshold, model.weigh_by_lanelet
-        self.embedding = Embedding([FEATURES[self.extended][2]], model.width, rngs, LANE_CATEGORIES)  # equation 26
         self.norm = LayerNorm(model.width)
         self.query = Linear(model.width, model.width, rngs)
-        self.key = Linear(model.width, model.width, rngs)
+        # Equation 26's MLP, whose last Linear is the key's too.
+        self.key = MLP(FEATURES[self.extended][2] + sum(LANE_CATEGORIES), model.width, model.width, rngs)
 
     def scores(self, x: Float[Array, "receivers width"], lanelets: Candidates) -> Float[Array, "tiles slots heads"]:
         """The Agent-Lanelet Transformer's attention weights."""
-        embed = self.embedding.fold()
-        key = FoldedKey.fold(embed.output_norm, self.key.affine, self.heads)
+        first = self.key.hidden[0]
+        embed = InputLayers.fold([first.linear.affine], [first.norm.affine])
+        key = FoldedKey.fold(self.key.output.affine, self.heads)
+
+        def chunk(part: tuple[Array, Array, Array], _: Dropout) -> Array:
+            query, features, categories = part
+            inputs = jnp.concatenate([features, one_hot(categories, LANE_CATEGORIES)], axis=-1)
+            return key(query, embed(inputs.reshape(-1, inputs.shape[-1])).reshape(*inputs.shape[:2], -1))
+
         parts = self.query(self.norm(x))[lanelets.receivers], lanelets.features, lanelets.categories
-        logits = tiles.in_chunks(
-            lambda p, _: key(p[0], embed.centred(*p[1:])), parts, lanelets.mask.shape[1], Dropout()
-        )
+        logits = tiles.in_chunks(chunk, parts, lanelets.mask.shape[1], Dropout())
         peak, odds = tiles.exponentiate(logits, lanelets.mask)
         return (odds * tiles.shares(peak, odds.sum(axis=-1), lanelets.receivers, len(x))[..., None]).mT
 
@@ -60,21 +64,20 @@ class LaneletSelection(nnx.Module):
         vectors: VectorRows,
     ) -> Selected:
         x, poses = x.reshape(-1, x.shape[-1]), poses.reshape(-1, poses.shape[-1])
-        by_head = self.scores(x, lanelets).reshape(-1, self.heads)
-        receivers = jnp.repeat(lanelets.receivers, lanelets.mask.shape[1])
+        by_head = self.scores(x, lanelets)
 
-        def for_each_receiver(values: Array, owners: Array = receivers) -> Array:
-            return jraph.segment_sum(values.reshape(-1).astype(int), owners, len(x), indices_are_sorted=True)
+        def for_each_receiver(values: Array, owners: Array = lanelets.receivers) -> Array:
+            of_tiles = values.reshape(len(owners), -1).sum(axis=1, dtype=int)
+            return jraph.segment_sum(of_tiles, owners, len(x), indices_are_sorted=True)
 
         # A receiver's scores sum to 1, so their mean is 1 over their number.
-        score, in_reach = jax.lax.stop_gradient(by_head).mean(axis=1), lanelets.counts.reshape(-1).astype(int)
-        wanted = in_reach * (score * for_each_receiver(lanelets.mask)[receivers] > self.threshold)
+        score, receivers = jax.lax.stop_gradient(by_head).mean(axis=-1), lanelets.receivers[:, None]
+        wanted = lanelets.counts.astype(int) * (score * for_each_receiver(lanelets.mask)[receivers] > self.threshold)
         slots = for_each_receiver(room.real, room.receivers) * self.tile
-        kept = compact(score, wanted, receivers, slots, len(room.real) * self.tile)
+        kept = compact(score, wanted, lanelets.receivers, slots, len(room.real) * self.tile)
 
         group, member, mask = (field.reshape(-1, self.tile) for field in kept[:3])
-        first_vector = lanelets.first_vector.reshape(-1)
-        rows = (first_vector[group] + lanelets.offsets.reshape(len(score), -1)[group, member]) * mask
+        rows = (lanelets.first_vector[..., None] + lanelets.offsets).reshape(score.size, -1)[group, member] * mask
         start, vector, heading = _complex(vectors.geometry[rows])
         senders = LaneVectors(start, vector, heading, vectors.categories[rows], vectors.lane[rows])
         features = lane_features(Poses(*_complex(poses[room.receivers, None])), senders, self.extended)
@@ -82,9 +85,9 @@ class LaneletSelection(nnx.Module):
 
         used = for_each_receiver(wanted * (kept.rank >= 0))
         place = receivers, jnp.where(kept.rank >= 0, kept.rank, _MOST_SHOWN)
-        shown = jnp.full((len(x), _MOST_SHOWN), -1).at[place].set(vectors.lane[first_vector], mode="drop")
-        use = LaneUse(for_each_receiver(in_reach), used, for_each_receiver(wanted) - used, shown)
-        return Selected(edges, by_head[group] if self.weighted else None, use)
+        shown = jnp.full((len(x), _MOST_SHOWN), -1).at[place].set(vectors.lane[lanelets.first_vector], mode="drop")
+        use = LaneUse(for_each_receiver(lanelets.counts), used, for_each_receiver(wanted) - used, shown)
+        return Selected(edges, by_head.reshape(-1, self.heads)[group] if self.weighted else None, use)
 
 
 def _complex(features: Float[Array, "*rows columns"]) -> list[Array]:

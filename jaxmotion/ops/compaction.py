@@ -4,21 +4,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jraph
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+_ONE_GROUP = 1 << 18  # a group counts as this plus its size, so that one sum gives both a rank and a place
 
 
 class Compacted(NamedTuple):
-    group: Int[Array, "slots"]  # which group each slot takes its edge from
+    group: Int[Array, "slots"]  # which group each slot takes its edge from, counted over all tiles
     member: Int[Array, "slots"]  # and which edge of that group
     mask: Bool[Array, "slots"]
-    rank: Int[Array, "groups"]  # among its receiver's groups that found room, from 0; else -1
+    rank: Int[Array, "tiles width"]  # among its receiver's groups that found room, from 0; else -1
 
 
 def compact(
-    scores: Float[Array, "groups"],
-    sizes: Int[Array, "groups"],
-    receivers: Int[Array, "groups"],
+    scores: Float[Array, "tiles width"],
+    sizes: Int[Array, "tiles width"],
+    receivers: Int[Array, "tiles"],
     room: Int[Array, "receivers"],
     slots: int,
 ) -> Compacted:
@@ -27,23 +29,38 @@ def compact(
     A group of size 0 is not wanted. `receivers` ascend, and their rooms lie end to end in the slots. No
     receiver's result depends on another's, so it doesn't depend on the pack either.
     """
-    numbers = jnp.arange(len(scores))
-    _, _, order = jax.lax.sort((receivers, jnp.where(sizes > 0, -scores, jnp.inf), numbers), num_keys=2)
-    sizes = sizes[order]
-
-    def before_in_receiver(counts: Array) -> Array:
-        totals = jraph.segment_sum(counts, receivers, len(room), indices_are_sorted=True)
-        return _before(counts) - _before(totals)[receivers]
-
-    place = before_in_receiver(sizes)
-    fits = (sizes > 0) & (place + sizes <= room[receivers])
-    first_slot = jnp.where(fits, _before(room)[receivers] + place, slots)
-    taken = jax.lax.cummax(jnp.zeros(slots, int).at[first_slot].set(numbers, mode="drop"))
-    member = jnp.arange(slots) - first_slot[taken]
-    mask = (member >= 0) & (member < sizes[taken])
-    rank = jnp.zeros_like(order).at[order].set(jnp.where(fits, before_in_receiver(jnp.ones_like(order)), -1))
-    return Compacted(order[taken], member * mask, mask, rank)
+    rank, place = jnp.divmod(_sum_over_better(scores, sizes + _ONE_GROUP * (sizes > 0), receivers), _ONE_GROUP)
+    fits = (sizes > 0) & (place + sizes <= room[receivers, None])
+    first_slot = jnp.where(fits, (jnp.cumsum(room) - room)[receivers, None] + place, slots).reshape(-1)
+    starting = jnp.full(slots, -1).at[first_slot].set(jnp.arange(sizes.size), mode="drop")
+    start = jax.lax.cummax(jnp.arange(slots) * (starting >= 0))
+    group, member = starting[start], jnp.arange(slots) - start
+    mask = (group >= 0) & (member < sizes.reshape(-1)[group])
+    return Compacted(group * mask, member * mask, mask, jnp.where(fits, rank, -1))
 
 
-def _before(counts: Int[Array, "rows"]) -> Int[Array, "rows"]:
-    return jnp.cumsum(counts) - counts
+def _sum_over_better(
+    scores: Float[Array, "tiles width"], values: Int[Array, "tiles width"], receivers: Int[Array, "tiles"]
+) -> Int[Array, "tiles width"]:
+    """Of the values of the same receiver's groups that score higher, or the same and come earlier.
+
+    A receiver has few tiles, so comparing each with those around it is much cheaper than a sort.
+    """
+    scores, values, columns = scores.T, values.T, range(scores.shape[1])
+    last_wanted = jnp.max(jnp.arange(len(receivers)) * (values > 0).any(axis=0), initial=0)
+
+    def alike(distance: Array) -> Bool[Array, "tiles"]:
+        """Whether the tile so far back is the same receiver's. Padding doesn't keep the loop going."""
+        tile = jnp.arange(len(receivers))
+        return (jnp.roll(receivers, distance) == receivers) & (distance <= tile) & (tile <= last_wanted)
+
+    def compare(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        distance, total = carry
+        back, ahead = alike(distance), jnp.roll(alike(distance), -distance)
+        earlier, later = ((jnp.roll(scores, d, 1), jnp.roll(values, d, 1)) for d in (distance, -distance))
+        total += back * sum((earlier[0][k] >= scores) * earlier[1][k] for k in columns)
+        return distance + 1, total + ahead * sum((later[0][k] > scores) * later[1][k] for k in columns)
+
+    column = np.array(columns)[:, None]
+    own = sum(jnp.where(k < column, scores[k] >= scores, scores[k] > scores) * values[k] for k in columns)
+    return jax.lax.while_loop(lambda carry: alike(carry[0]).any(), compare, (jnp.array(1), own))[1].T

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmotion.ops import norm
 from jaxmotion.ops.dropout import Dropout
@@ -31,6 +31,11 @@ class Affine(NamedTuple):
     def after_scaling(self, scaling: "Affine") -> "Affine":
         """The one Linear that equals a LayerNorm's scale and bias followed by this Linear."""
         return Affine(scaling.weight[:, None] * self.weight, exact_matmul(scaling.bias, self.weight) + self.bias)
+
+
+def one_hot(categories: Int[Array, "*rows categories"], sizes: Sequence[int]) -> Float[Array, "*rows values"]:
+    column = np.repeat(np.arange(len(sizes)), sizes)
+    return (categories[..., column] == np.concatenate([np.arange(size) for size in sizes])).astype(np.float32)
 
 
 class InputLayers(NamedTuple):
@@ -77,10 +82,8 @@ class FoldedEmbedding(NamedTuple):
     def centred(self, features: Array, categories: Array | None) -> Float[Array, "*rows width"]:
         x = matmul(self.inputs(features.reshape(-1, features.shape[-1])), self.merge.weight) + self.merge.bias
         if categories is not None:  # a product, since the gradient of a gather is a scatter
-            sizes = [len(table) for table in self.tables]
-            column = np.repeat(np.arange(len(sizes)), sizes)
-            one_hot = categories[..., column] == np.concatenate([np.arange(size) for size in sizes])
-            x += one_hot.reshape(len(x), -1).astype(x.dtype) @ jnp.concatenate(self.tables)
+            chosen = one_hot(categories, [len(table) for table in self.tables])
+            x += chosen.reshape(len(x), -1) @ jnp.concatenate(self.tables)
         x = jax.nn.relu(norm.normalise(x) * self.norm.weight + self.norm.bias)
         return (matmul(x, self.output.weight) + self.output.bias).reshape(*features.shape[:-1], -1)
 
@@ -104,7 +107,7 @@ class FoldedUpdate(NamedTuple):
 
 
 class FoldedKey(NamedTuple):
-    """Logits for keys that are a Linear of a LayerNorm, without a key for any edge.
+    """Logits for keys that are a Linear of the edges' states, without a key for any edge.
 
     The kernel goes into the query. The bias shifts all logits of a receiver alike, so it drops out.
     """
@@ -112,15 +115,15 @@ class FoldedKey(NamedTuple):
     kernel: Float[Array, "width heads depth"]
 
     @classmethod
-    def fold(cls, edge_norm: Affine, key: Affine, heads: int) -> "FoldedKey":
-        kernel = key.after_scaling(edge_norm).weight.reshape(len(key.weight), heads, -1)
+    def fold(cls, key: Affine, heads: int) -> "FoldedKey":
+        kernel = key.weight.reshape(len(key.weight), heads, -1)
         return cls(kernel * kernel.shape[2] ** -0.5)
 
     def __call__(
-        self, query: Float[Array, "tiles width"], centred: Float[Array, "tiles slots width"]
+        self, query: Float[Array, "tiles width"], edges: Float[Array, "tiles slots width"]
     ) -> Float[Array, "tiles heads slots"]:
         folded_query = jnp.einsum("thd,chd->thc", query.reshape(-1, *self.kernel.shape[1:]), self.kernel)
-        return jnp.einsum("thc,tsc->ths", folded_query, centred) * norm.inverse_deviation(centred)[:, None, :, 0]
+        return jnp.einsum("thc,tsc->ths", folded_query, edges)
 
 
 class FoldedAttention(NamedTuple):
@@ -133,9 +136,8 @@ class FoldedAttention(NamedTuple):
     @classmethod
     def fold(cls, edge_norm: Affine, key: Affine, value: Affine, heads: int) -> "FoldedAttention":
         kernel, bias = value.after_scaling(edge_norm)
-        return cls(
-            FoldedKey.fold(edge_norm, key, heads), kernel.reshape(len(kernel), heads, -1), bias.reshape(heads, -1)
-        )
+        folded_key = FoldedKey.fold(key.after_scaling(edge_norm), heads)
+        return cls(folded_key, kernel.reshape(len(kernel), heads, -1), bias.reshape(heads, -1))
 
     def __call__(
         self,
@@ -146,8 +148,9 @@ class FoldedAttention(NamedTuple):
         gains: Float[Array, "tiles slots heads"] | None = None,
     ) -> Partial:
         """`gains` multiply the weights after the softmax."""
-        peak, weights = exponentiate(self.key(query, centred), mask)
+        factor = norm.inverse_deviation(centred)[:, None, :, 0]
+        peak, weights = exponentiate(self.key(query, centred) * factor, mask)
         kept = dropout(weights if gains is None else weights * gains.mT)
-        pooled = jnp.einsum("ths,tsc->thc", kept * norm.inverse_deviation(centred)[:, None, :, 0], centred)
+        pooled = jnp.einsum("ths,tsc->thc", kept * factor, centred)
         value = jnp.einsum("thc,chd->thd", pooled, self.value)
         return Partial(peak, weights.sum(axis=-1), value + kept.sum(axis=-1)[..., None] * self.value_bias)

@@ -103,7 +103,10 @@ def forecast(p, config, scene, counts=None):
         """Each vector's lanelet score; zero where it isn't kept."""
         groups = [rows for rows in lanelets if near[rows].any()]
         features = [f.lane(i, t, starts[rows].mean(0), (ends - starts)[rows].mean(0)) for rows in groups]
-        keys = blocks.linear(q["key"], embed(q["embedding"], features, categories[[rows[0] for rows in groups]]))
+        kinds = [np.hstack([np.eye(n)[k] for n, k in zip((2, 3, 2), categories[g[0]], strict=False)]) for g in groups]
+        keys = blocks.mlp(
+            q["key"], np.hstack([features, kinds]).reshape(-1, len(q["key"]["hidden"][0]["linear"]["kernel"]))
+        )
         scores = blocks.attention_weights(blocks.linear(q["query"], blocks.layer_norm(q["norm"], x)), keys, heads)
         gains, wanted = np.zeros((len(near), heads)), 0
         for k in np.argsort(-scores.mean(axis=1)):
