@@ -9,28 +9,28 @@ from data_pipeline.errors import InputError
 
 Variants = Mapping[str, Mapping[str, Any]]
 
-RECIPES: Variants = {
-    # For small data and small machines. The papers' recipes need tens of thousands of steps to get going.
-    "short": {
-        "train.epochs": 4,
-        "train.batch_size": 16,
-        "optimizer.learning_rate": 2e-3,
-        "optimizer.beta2": 0.98,
-        "optimizer.schedule": "cosine",
-        "optimizer.warmup": 0.05,
-        "optimizer.clip_norm": 1.0,
-        "model.output_ramp": 1 / 3,
-        "model.output_init": 0.2,
-    },
+# For small data and small machines. The papers' recipes need tens of thousands of steps to get going.
+SHORT = {
+    "train.epochs": 4,
+    "train.batch_size": 16,
+    "optimizer.learning_rate": 2e-3,
+    "optimizer.beta2": 0.98,
+    "optimizer.schedule": "cosine",
+    "optimizer.warmup": 0.05,
+    "optimizer.clip_norm": 1.0,
+    "model.output_ramp": 1 / 3,
+    "model.output_init": 0.2,
 }
 
 
 def base_config() -> ConfigDict:
     config = ConfigDict()
     config.seed = 0
+    config.init_from = ""  # a run folder, whose weights a new run takes wherever names and shapes match
     config.precision = "float32"  # or "bfloat16", for the operands of matrix products
 
     config.graph = ConfigDict()  # the arguments of the model's graph builder
+    config.graph.types = False  # whether the model is told the types of agents and lanes
 
     config.model = model = ConfigDict()
     model.modes = 6
@@ -40,7 +40,7 @@ def base_config() -> ConfigDict:
 
     config.optimizer = optimizer = ConfigDict()  # AdamW
     optimizer.learning_rate = 5e-4
-    optimizer.schedule = "cosine_by_epoch"  # or "cosine", which moves each step, or "constant"
+    optimizer.schedule = "cosine_by_epoch"  # or "cosine", which moves each step, "two_drops" or "constant"
     optimizer.warmup = 0.0  # as a share of all steps
     optimizer.beta1 = 0.9
     optimizer.beta2 = 0.999
@@ -60,10 +60,10 @@ def base_config() -> ConfigDict:
     return config
 
 
-def finish(config: ConfigDict, chosen: str, variants: Variants) -> ConfigDict:
-    """Locks the config and applies the comma-separated variants, in order."""
+def finish(config: ConfigDict, chosen: str, variants: Variants, short: Mapping[str, Any] | None = None) -> ConfigDict:
+    """Locks the config and applies the comma-separated variants, in order. `short` adds to that recipe."""
     config.lock()
-    known = {**RECIPES, **variants}
+    known = {"short": {**SHORT, **(short or {})}, **variants}
     for name in filter(None, (part.strip() for part in chosen.split(","))):
         if name not in known:
             raise InputError(f"--config: there is no variant {name!r}. Choose from: {', '.join(known)}.")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from data_pipeline.errors import InputError
-from data_pipeline.readers import argoverse1
+from data_pipeline.readers import layouts
 from data_pipeline.readers.base import RawScenes
 from data_pipeline.scene import Scene, Scenes
 from data_pipeline.store import Store, is_store
@@ -16,22 +16,24 @@ def open_inputs(inputs: Sequence[str], maps: Path | None = None, split: str = "v
         if len(inputs) > 1:
             raise InputError(f"{stores[0]} is a store, which must be the only input. Run once for each.")
         return Store(stores[0]).split(split)
-    by_id: dict[str, str] = {}
-    for path in (file for given in inputs for file in _files(Path(given))):
-        if (stem := Path(path).stem) in by_id:
+    paths = [file for given in inputs for file in _files(Path(given))]
+    layout, by_id = layouts.layout_of(paths), dict[str, str]()
+    for path in paths:
+        if (scene_id := layout.scene_id(path)) in by_id:
             raise InputError(
-                f"{by_id[stem]} and {path} have the same scene ID, so their forecasts couldn't be told apart. "
+                f"{by_id[scene_id]} and {path} have the same scene ID, so their forecasts couldn't be told apart. "
                 "Run once for each."
             )
-        by_id[stem] = path
-    return argoverse1.open_files(list(by_id.values()), maps)
+        by_id[scene_id] = path
+    return layout.open_files(paths, maps)
 
 
 def open_scene(path: str, maps: Path | None = None, split: str = "val", scene_id: str | None = None) -> Scene:
     """The scene with this ID, or the first."""
     scenes = open_inputs([path], maps, split)
     if isinstance(scenes, RawScenes) and scene_id is not None:  # a file is named after its scene
-        scenes = RawScenes(scenes.reader, [item for item in scenes.items if Path(item).stem == scene_id])
+        id_of = layouts.layout_of(scenes.items).scene_id
+        scenes = RawScenes(scenes.reader, [item for item in scenes.items if id_of(item) == scene_id])
     for index in range(len(scenes)):
         if scene_id in ((scene := scenes[index]).id, None):
             return scene
@@ -41,7 +43,6 @@ def open_scene(path: str, maps: Path | None = None, split: str = "val", scene_id
 def _files(path: Path) -> list[str]:
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a scene's file, a folder of them, or a store.")
-    found = argoverse1.scene_files(path) if path.is_dir() else [str(path)]
-    if not found:
-        raise InputError(f"{path} holds no .csv file. Give one split's folder, such as {path / 'val'}.")
-    return found
+    if path.is_dir():
+        return layouts.scene_files(path, f"Give one split's folder, such as {path / 'val'}.")
+    return [str(path)]

@@ -20,6 +20,7 @@ from data_pipeline.scene import Scene, Scenes
 class Step(NamedTuple):
     packs: Sequence[np.ndarray]  # the scene numbers in each pack, for all hosts
     shape: Budgets
+    seed: tuple[int, ...] | None = None  # in training: with a scene's number, that of its augmentation
 
 
 class Schedule(Protocol):
@@ -52,7 +53,7 @@ class Epochs:
     def __getitem__(self, step: int) -> Step:
         epoch, inside = divmod(step, self.steps_per_epoch)
         plan = self.plan(epoch)
-        return Step(plan.packs(inside), plan.shape(inside))
+        return Step(plan.packs(inside), plan.shape(inside), (self.seed, epoch))
 
 
 def in_blocks(sizes: Sizes, pack_scenes: int, packs_per_step: int) -> list[list[Step]]:
@@ -97,6 +98,8 @@ class Loader:
             for index in step.packs[slot].tolist() if slot < len(step.packs) else ():
                 scene = self.scenes[index]
                 graph, frames = self.builder(scene)
+                if step.seed is not None:
+                    graph = self.builder.augmented(graph, np.random.default_rng([*step.seed, index, 1]))
                 graphs.append(graph)
                 members.append(Member(index, scene, frames, place, slice(row, row := row + len(frames.tracks))))
             packs.append(graphs)

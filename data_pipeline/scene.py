@@ -62,6 +62,10 @@ class DatasetSpec:
     future_steps: int
     step_seconds: float = 0.1
 
+    def __str__(self) -> str:
+        steps = f"{self.observed_steps} observed and {self.future_steps} future steps of {self.step_seconds:g} s"
+        return f"{self.name} ({steps})"
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tracks:
@@ -106,6 +110,26 @@ class Polylines:
         lengths = self.lengths[lines]
         shift = np.repeat(self.starts[lines] - (np.cumsum(lengths) - lengths), lengths)
         return Polylines(self.points[shift + np.arange(len(shift))], lengths)
+
+    @functools.cached_property
+    def _along(self) -> Float[np.ndarray, "points"]:
+        """The way along all lines, with a metre between one line and the next."""
+        steps = np.hypot(*np.diff(self.points, axis=0, prepend=0).T)
+        steps[self.starts] = 1
+        return np.cumsum(steps)
+
+    @property
+    def metres(self) -> Float[np.ndarray, "lines"]:
+        return self._along[self.starts + self.lengths - 1] - self._along[self.starts]
+
+    def resampled(self, lengths: Int[np.ndarray, "lines"]) -> "Polylines":
+        """With these numbers of points, two or more, evenly spaced from each line's start to its end."""
+        if not len(lengths):
+            return self
+        line = np.repeat(np.arange(len(lengths)), lengths)
+        index = np.arange(len(line)) - (np.cumsum(lengths) - lengths)[line]
+        along = self._along[self.starts][line] + index * (self.metres / (lengths - 1))[line]
+        return Polylines(np.column_stack([np.interp(along, self._along, axis) for axis in self.points.T]), lengths)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -160,6 +184,10 @@ class Scene:
     def focal(self) -> int:
         """The row of the track that the benchmark scores."""
         return int(np.argmax(self.tracks.category == Category.FOCAL))
+
+    def agents(self, least: Category = Category.FRAGMENT) -> Int[np.ndarray, "agents"]:
+        """The rows of the tracks that are present now, and of at least this category."""
+        return np.flatnonzero(self.tracks.present[:, self.now] & (self.tracks.category >= least))
 
     @property
     def past(self) -> Float[np.ndarray, "tracks observed 2"]:

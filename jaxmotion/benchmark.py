@@ -1,5 +1,6 @@
 """Speed and memory, measured on the path that training and evaluation take."""
 
+import dataclasses
 import resource
 import sys
 import time
@@ -33,6 +34,7 @@ def benchmark(config: ConfigDict, store: Store, count: int) -> dict[str, Any]:
         "peak_memory_mb": _peak_memory_mb(),
     }
     setting = {
+        "loader_scenes_per_second": round(_loading(trainer, count), 3),
         "devices": len(trainer.devices),
         "platform": jax.default_backend(),
         "precision": config.precision,
@@ -58,12 +60,19 @@ def _training(trainer: Trainer, state: State, count: int) -> tuple[float, float]
     return scenes / seconds, max(warming - len(firsts) * seconds / steps, 0)
 
 
+def _loading(trainer: Trainer, count: int) -> float:
+    """On one core, without the model: reading, building graphs and packing."""
+    steps, began = min(max(count // trainer.config.train.batch_size, 2), len(trainer.epochs)), time.perf_counter()
+    loader = dataclasses.replace(trainer.loader, with_members=True)
+    return sum(len(loader.batch(step).members) for step in range(steps)) / (time.perf_counter() - began)
+
+
 def _inference(architecture: Architecture, params: Params, scenes: Scenes) -> float:
-    """From the store to forecasts for all agents in the map frame."""
+    """From the store to forecasts in the map frame."""
     forecaster = Forecaster(architecture, params)
     for _ in range(2):  # the first pass compiles, and measures the graphs
         began = time.perf_counter()
-        count = sum(1 for _ in forecaster.forecast(scenes))
+        count = sum(1 for _ in forecaster.forecast(scenes, _agents(forecaster)))
     return count / (time.perf_counter() - began)
 
 
@@ -76,9 +85,14 @@ def _latency(architecture: Architecture, params: Params, scenes: Scenes) -> floa
     times = []
     for _ in range(21):
         began = time.perf_counter()
-        forecaster.forecast_one(scene)
+        forecaster.forecast_one(scene, _agents(forecaster))
         times.append(time.perf_counter() - began)
     return 1000 * float(np.median(times[1:]))
+
+
+def _agents(forecaster: Forecaster) -> str:
+    """Those that one pass forecasts."""
+    return "focal" if forecaster.focal_only else "all"
 
 
 def _peak_memory_mb() -> float:

@@ -37,7 +37,9 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--data", required=True, help="a store, as `jaxmotion prepare` makes it")
 
     def add_run(self) -> None:
-        self.add_argument("--workdir", required=True, action=_Once, metavar="RUN", help="a run folder")
+        self.add_argument(
+            "--workdir", required=True, action="append", metavar="RUN", help="a run folder; repeat it for an ensemble"
+        )
         self.add_argument(
             "--checkpoint",
             choices=("best", "last"),
@@ -68,15 +70,6 @@ class Parser(argparse.ArgumentParser):
             else:
                 rest.append(word)
         return self.parse_args(rest, argparse.Namespace(overrides=overrides))
-
-
-class _Once(argparse.Action):
-    def __call__(
-        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, value: object, _: object = None
-    ) -> None:
-        if getattr(namespace, self.dest) is not None:
-            parser.error(f"give {self.option_strings[0]} once")
-        setattr(namespace, self.dest, value)
 
 
 def start_jax() -> bool:

@@ -17,20 +17,16 @@ from data_pipeline.errors import InputError
 _PACKAGE = "jaxmotion.configs"
 _CHOICES = {
     "precision": ("float32", "bfloat16"),
-    "optimizer.schedule": ("cosine_by_epoch", "cosine", "constant"),
+    "optimizer.schedule": ("cosine_by_epoch", "cosine", "two_drops", "constant"),
+    "model.goal_source": ("both", "context", "agent"),
 }
 _POSITIVE = (
-    *(
-        "model.width",
-        "model.heads",
-        "model.modes",
-        "optimizer.learning_rate",
-        "train.epochs",
-        "train.batch_size",
-    ),
-    *("train.pack_size", "train.log_every", "train.checkpoint_every", "train.max_bad_steps"),
+    *("model.width", "model.heads", "model.modes", "model.temperature", "model.input_unit", "model.polyline_layers"),
+    *("graph.group_steps", "graph.snapshot_steps", "graph.lane_spacing", "graph.nearest_lanes"),
+    *("optimizer.learning_rate", "train.epochs", "train.batch_size", "train.pack_size", "train.log_every"),
+    *("train.checkpoint_every", "train.max_bad_steps"),
 )
-_BELOW_ONE = ("model.dropout", "optimizer.warmup", "optimizer.beta1", "optimizer.beta2")
+_BELOW_ONE = ("graph.scale_spread", "model.dropout", "optimizer.warmup", "optimizer.beta1", "optimizer.beta2")
 
 
 def shipped_configs() -> list[str]:
@@ -111,5 +107,6 @@ def _check(fields: Mapping[str, Any]) -> None:
             require(value > 0 or field not in _POSITIVE, field, "a number above 0")
             require(value < 1 or field not in _BELOW_ONE, field, "a number below 1")
     require(fields["seed"] < 2**31, "seed", "a number below 2**31")
+    require(fields["model.width"] % 2 == 0 or "model.polyline_layers" not in fields, "model.width", "an even number")
     heads = fields.get("model.heads", 1)
     require(fields["model.width"] % heads == 0, "model.width", f"a multiple of model.heads, which is {heads}")

@@ -8,8 +8,8 @@ from ml_collections import ConfigDict
 from data_pipeline.readers import simulated
 from data_pipeline.writer import write_store
 from jaxmotion import runs
+from jaxmotion.ensemble import Ensemble
 from jaxmotion.evaluation.evaluate import evaluate
-from jaxmotion.forecasting import Forecaster
 from jaxmotion.reports.scene_plot import save_plot
 from jaxmotion.training.loop import train_and_evaluate
 
@@ -19,20 +19,20 @@ PICTURES = 4
 def demonstrate(config: ConfigDict, workdir: Path, scenes: int) -> None:
     """`workdir` becomes a run folder, with the store in `data` and the pictures in `pictures`."""
     raw = simulated.dataset(train=max(scenes, 1), val=max(scenes // 8, PICTURES))
-    if not (workdir / runs.RECORD).exists():
+    if not runs.exists(workdir):
         runs.require_empty(workdir)
     store = write_store(raw, workdir / runs.OWN_STORE)
     if train_and_evaluate(config, store, workdir).interrupted:
         raise KeyboardInterrupt
-    run, unseen = runs.load_run(workdir), store.split("val")
-    forecaster = Forecaster(run.architecture, run.params)
-    evaluation = evaluate(forecaster, unseen)
+    unseen, trained = store.split("val"), Ensemble([workdir])
+    evaluation = evaluate(trained, unseen)
     print(evaluation.table(config.model.name))
 
     # Scenes in which something happens: from the median of constant velocity's error up to its 95th percentile.
     by_difficulty = np.argsort(evaluation.constant_velocity["min_fde_1"])
     chosen = {unseen[int(by_difficulty[int(q * len(unseen))])].id for q in np.linspace(0.5, 0.95, PICTURES)}
-    for scene, forecast in forecaster.map(unseen, lambda scene, forecast: (scene, forecast)):
+    # Through the whole split again, which is quicker than compiling a shape for these few.
+    for scene, forecast in trained.map(unseen, lambda scene, forecast: (scene, forecast), "focal"):
         if scene.id in chosen:
             path = workdir / "pictures" / f"{scene.id}.png"
             save_plot(path, scene, forecast.select(scene, "focal"))

@@ -22,16 +22,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     scenes = Store(args.data).split(args.split)
     first_host = cli.start_jax()
 
+    from jaxmotion.ensemble import Ensemble
     from jaxmotion.evaluation.evaluate import evaluate
-    from jaxmotion.forecasting import Forecaster
-    from jaxmotion.runs import load_run
 
-    run = load_run(args.workdir, args.checkpoint)
-    evaluation = evaluate(Forecaster(run.architecture, run.params), scenes)
+    ensemble = Ensemble(args.workdir, args.checkpoint)
+    evaluation = evaluate(ensemble, scenes)
     if first_host:
-        print(evaluation.table(f"{run.architecture.config.model.name}, step {run.step}"))
+        print(evaluation.table(ensemble.name))
         if args.json:
-            files.write_json(args.json, {**evaluation.summary(), "step": run.step})
+            steps = [run.step for run in ensemble.runs]
+            files.write_json(args.json, {**evaluation.summary(), "step": steps[0], "steps": steps})
 
 
 if __name__ == "__main__":

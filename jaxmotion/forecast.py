@@ -1,7 +1,8 @@
 """What a model says about one scene."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -31,16 +32,27 @@ class Forecast:
     probabilities: Float[np.ndarray, "agents modes"]
     scales: Float[np.ndarray, "agents modes steps 2"] | None = None  # Laplace, along and across the heading
     lane_use: LaneUse | None = None
+    proposals: Float[np.ndarray, "agents modes 2"] | None = None  # each mode's goal before it was refined
 
     def select(self, scene: Scene, agents: str) -> "Forecast":
         """Keeps the `focal` agent, the `scored` ones (the focal among them), or `all`."""
-        category = dict(zip(scene.tracks.ids, scene.tracks.category, strict=True))
-        rows = [row for row, track in enumerate(self.track_ids) if category[track] >= AGENT_CHOICES[agents]]
-        return Forecast(
-            self.scene_id,
-            tuple(self.track_ids[row] for row in rows),
-            self.trajectories[rows],
-            self.probabilities[rows],
-            None if self.scales is None else self.scales[rows],
-            None if self.lane_use is None else LaneUse(*(field[rows] for field in self.lane_use)),
-        )
+        wanted = {scene.tracks.ids[track] for track in scene.agents(AGENT_CHOICES[agents])}
+        rows = [row for row, track in enumerate(self.track_ids) if track in wanted]
+        arrays = (_each(lambda array: array[rows], field) for field in self._arrays())
+        return Forecast(self.scene_id, tuple(self.track_ids[row] for row in rows), *arrays)
+
+    @classmethod
+    def join(cls, parts: Sequence["Forecast"]) -> "Forecast":
+        """From forecasts for different agents of one scene."""
+        fields = zip(*(part._arrays() for part in parts), strict=True)
+        arrays = (_each(lambda *arrays: np.concatenate(arrays), *field) for field in fields)
+        return cls(parts[0].scene_id, tuple(track for part in parts for track in part.track_ids), *arrays)
+
+    def _arrays(self) -> list[Any]:
+        return [self.trajectories, self.probabilities, self.scales, self.lane_use, self.proposals]
+
+
+def _each(function: Callable[..., np.ndarray], *fields: Any) -> Any:
+    if isinstance(fields[0], LaneUse):
+        return LaneUse(*map(function, *fields))
+    return None if fields[0] is None else function(*fields)

@@ -1,10 +1,9 @@
 """From scenes to forecasts in the map frame, on all devices of all hosts."""
 
 import contextlib
-import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Generator, Iterator
+from typing import Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -16,8 +15,9 @@ from data_pipeline.graphs.base import Graph
 from data_pipeline.packing import graph_size, pack_graphs
 from data_pipeline.progress import scene_bar
 from data_pipeline.scene import Scene, Scenes
+from data_pipeline.viewpoints import Viewpoints
 from jaxmotion import models
-from jaxmotion.forecast import Forecast
+from jaxmotion.forecast import AGENT_CHOICES, Forecast
 from jaxmotion.models.base import Output
 from jaxmotion.ops.dropout import Dropout
 from jaxmotion.training import cluster, mesh
@@ -26,12 +26,19 @@ from jaxmotion.weights import Architecture, Params
 Result = TypeVar("Result")
 
 
+class Forecasting(Protocol):
+    """A Forecaster, or an ensemble of them."""
+
+    def map(self, scenes: Scenes, keep: Callable[[Scene, Forecast], Result], agents: str) -> Iterator[Result]: ...
+
+
 class Forecaster:
     def __init__(self, architecture: Architecture, params: Params, devices: mesh.Devices | None = None):
         self.config, self.spec = architecture.config, architecture.spec
         self.builder = models.graph_builder(self.config, self.spec)
         self.devices = devices or mesh.Devices()
-        self.params = self.devices.replicate(params)
+        self.focal_only = models.entry(self.config.model.name).focal_only
+        self.use(self.devices.replicate(params))
 
         def forward(params: Params, pack: Graph) -> Output:
             with self.devices.computing(self.config):
@@ -44,26 +51,46 @@ class Forecaster:
             jax.shard_map(forward, mesh=self.devices.mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
         )
 
-    def forecast_one(self, scene: Scene) -> Forecast:
+    def use(self, params: Params) -> None:
+        """Weights that are on all the devices."""
+        self.params, self._own_params = params, jax.tree.map(lambda x: x.addressable_data(0), params)
+
+    def forecast_one(self, scene: Scene, agents: str = "all") -> Forecast:
         """On one device, in a shape just large enough. Each new shape is compiled when it is first met."""
         self._require_same_dataset(scene)
-        graph, frames = self.builder(scene)
-        pack = pack_graphs([[graph]], planning.round_up(graph_size(graph), bits=2), self.builder.references, graph)
-        params = jax.tree.map(lambda x: x.addressable_data(0), self.params)
-        member = loader.Member(0, scene, frames, 0, slice(len(frames.tracks)))
-        return _to_map(member, jax.device_get(self._forward_alone(params, pack)))
+        views = Viewpoints([scene], AGENT_CHOICES[agents]) if self.focal_only else [scene]
+        built = [self.builder(views[index]) for index in range(len(views))]
+        budgets = planning.round_up(np.max([graph_size(graph) for graph, _ in built], axis=0), bits=2)
+        parts = []
+        for graph, frames in built:
+            output = self._forward_alone(
+                self._own_params, pack_graphs([[graph]], budgets, self.builder.references, graph)
+            )
+            parts.append(_to_map(loader.Member(0, scene, frames, 0, slice(len(frames.tracks))), jax.device_get(output)))
+        return Forecast.join(parts).select(scene, agents)
 
-    def forecast(self, scenes: Scenes) -> Iterator[Forecast]:
-        return self.map(scenes, lambda _, forecast: forecast)
+    def forecast(self, scenes: Scenes, agents: str = "all") -> Iterator[Forecast]:
+        return self.map(scenes, lambda scene, forecast: forecast.select(scene, agents), agents)
 
-    def map(self, scenes: Scenes, keep: Callable[[Scene, Forecast], Result]) -> Iterator[Result]:
-        """`keep` of each scene and its forecast, once each and in order.
+    def map(self, scenes: Scenes, keep: Callable[[Scene, Forecast], Result], agents: str = "all") -> Iterator[Result]:
+        """`keep` of each scene and its forecast, which covers at least these agents, once each and in order.
 
-        `keep` runs on the host that loaded the scene, and every host gets all results.
+        Every host gets all results.
         """
         if not len(scenes):
             return
-        measured = cluster.from_first_host(lambda: self._measure(scenes))
+        cluster.from_first_host(lambda: self._require_same_dataset(scenes[0]))
+        if not self.focal_only or agents == "focal":
+            yield from self._map(scenes, keep)
+            return
+        views = Viewpoints(scenes, AGENT_CHOICES[agents])
+        with contextlib.closing(self._map(views, lambda _, forecast: forecast)) as parts:
+            for number, count in enumerate(views.counts):
+                yield keep(scenes[number], Forecast.join(list(itertools.islice(parts, count))))
+
+    def _map(self, scenes: Scenes, keep: Callable[[Scene, Forecast], Result]) -> Generator[Result, None, None]:
+        """`keep` runs on the host that loaded the scene."""
+        measured = cluster.from_first_host(lambda: sizes.measure(scenes, self.builder))
         blocks = loader.in_blocks(measured, self.config.train.pack_size, len(self.devices))
         steps = list(itertools.chain(*blocks))
         source = loader.Loader(scenes, self.builder, steps, self.devices.slots(len(self.devices)), with_members=True)
@@ -82,16 +109,11 @@ class Forecaster:
                 results = {number: result for part in cluster.gather(results) for number, result in part.items()}
                 yield from (results[number] for number in sorted(results))
 
-    def _measure(self, scenes: Scenes) -> np.ndarray:
-        self._require_same_dataset(scenes[0])
-        return sizes.measure(scenes, self.builder)
-
     def _require_same_dataset(self, scene: Scene) -> None:
-        if (spec := scene.spec) != self.spec:
+        if scene.spec != self.spec:
             raise InputError(
-                f"The model was trained on {dataclasses.astuple(self.spec)} and the scenes are "
-                f"{dataclasses.astuple(spec)}, as (dataset, observed steps, future steps, seconds a step). "
-                "Give scenes of the model's dataset."
+                f"The model was trained on {self.spec}, and the scenes are of {scene.spec}. "
+                "Give scenes of the model's dataset, or train a run on this one."
             )
 
     def _run(self, batches: Iterator[loader.Batch]) -> Iterator[tuple[loader.Batch, Output]]:
@@ -111,4 +133,5 @@ def _to_map(member: loader.Member, output: Output) -> Forecast:
         probabilities=odds / odds.sum(axis=1, keepdims=True),
         scales=own.scales,
         lane_use=own.lane_use,
+        proposals=None if own.proposals is None else member.frames.to_map(own.proposals[:, :, None])[:, :, 0],
     )

@@ -27,12 +27,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     scene = open_scene(args.input, args.maps, args.split, args.scene)
     cli.start_jax()
 
-    from jaxmotion.forecasting import Forecaster
-    from jaxmotion.runs import load_run
+    from jaxmotion.ensemble import Ensemble
 
-    run = load_run(args.workdir, args.checkpoint)
-    forecast = Forecaster(run.architecture, run.params).forecast_one(scene)
-    scene_plot.save_plot(args.out, scene, forecast.select(scene, args.agents))
+    scene_plot.save_plot(args.out, scene, Ensemble(args.workdir, args.checkpoint).forecast_one(scene, args.agents))
     print(f"Drew scene {scene.id} in {args.out}.")
 
 

@@ -26,12 +26,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     scenes = open_inputs(args.inputs, args.maps, args.split)
     first_host = cli.start_jax()
 
-    from jaxmotion.forecasting import Forecaster
-    from jaxmotion.runs import load_run
+    from jaxmotion.ensemble import Ensemble
 
-    run = load_run(args.workdir, args.checkpoint)
-    forecaster = Forecaster(run.architecture, run.params)
-    forecasts = forecaster.map(scenes, lambda scene, forecast: forecast.select(scene, args.agents))
+    ensemble = Ensemble(args.workdir, args.checkpoint)
+    forecasts = ensemble.map(scenes, lambda scene, forecast: forecast.select(scene, args.agents), args.agents)
     if first_host:
         forecast_files.write_forecasts(args.out, forecasts)
         print(f"Wrote forecasts for {len(scenes):,} scene(s) to {args.out}.")

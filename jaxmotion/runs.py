@@ -20,7 +20,7 @@ RECORD = "run.json"
 OWN_STORE = "data"  # a run folder may hold its store, as the demo's does
 
 MAY_CHANGE_ON_RESUME = (
-    *("precision", "train.epochs", "train.max_steps", "train.log_every", "train.checkpoint_every"),
+    *("init_from", "precision", "train.epochs", "train.max_steps", "train.log_every", "train.checkpoint_every"),
     *("train.max_bad_steps", "train.loader_workers", "train.profile_steps"),
 )
 
@@ -35,6 +35,10 @@ class Run(NamedTuple):
     architecture: Architecture
     params: Params
     step: int
+
+
+def exists(workdir: files.PathLike) -> bool:
+    return (epath.Path(workdir) / RECORD).exists()
 
 
 def describe(workdir: files.PathLike) -> Description:

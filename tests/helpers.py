@@ -13,14 +13,26 @@ from data_pipeline.readers.argoverse1_map import MAP_FILES
 from data_pipeline.scene import AgentType, Category, Lanes, Link, Polylines, Scene, Tracks, Turn
 from jaxmotion import models, weights
 from jaxmotion.__main__ import main
-from jaxmotion.config import load_config
+from jaxmotion.config import flatten, load_config
 from jaxmotion.ops.dropout import Dropout
 from jaxmotion.training.checkpoints import Checkpoints
 
 SPEC = simulated.SPEC
-TINY = {"model.width": 16, "model.heads": 2, "model.temporal_layers": 1, "model.global_layers": 1}
+TINY = {
+    "model.width": 16,
+    "model.heads": 2,
+    "model.temporal_layers": 1,
+    "model.global_layers": 1,
+    "model.memory_layers": 1,
+}
 # On the `store` fixture: 4 packs a step, 6 steps an epoch.
 RUN = {**TINY, "train.batch_size": 8, "train.pack_size": 2, "train.epochs": 2, "train.log_every": 1}
+
+
+def fitting(config, fields):
+    """The tiny sizes and these fields, without those that the config lacks."""
+    known = flatten(load_config(config).to_dict())
+    return {field: value for field, value in {**TINY, **dict(fields)}.items() if field in known}
 
 
 def command(*words):
@@ -33,7 +45,7 @@ def command(*words):
 
 
 def train_words(store, workdir, fields=(), config="hivt_64:short"):
-    overrides = [f"--config.{field}={value}" for field, value in {**RUN, **dict(fields)}.items()]
+    overrides = [f"--config.{field}={value}" for field, value in (fitting(config, RUN) | dict(fields)).items()]
     return ["train", "--config", config, "--data", str(store.path), "--workdir", str(workdir), *overrides]
 
 
@@ -54,10 +66,10 @@ def assert_same_arrays(first, second):
 class Network:
     """A model with random weights, in which no bias is zero and no scale is one."""
 
-    def __init__(self, name, fields=TINY):
-        self.config = load_config(name, fields)
-        self.architecture = weights.Architecture(self.config, SPEC)
-        self.builder = models.graph_builder(self.config, SPEC)
+    def __init__(self, name, fields=(), spec=SPEC):
+        self.config = load_config(name, fitting(name, fields))
+        self.architecture = weights.Architecture(self.config, spec)
+        self.builder = models.graph_builder(self.config, spec)
         random = np.random.default_rng(0)
 
         def draw(path, leaf):

@@ -16,7 +16,7 @@ from jaxmotion.ops.dropout import Dropout
 from jaxmotion.training.ahead_of_time import trace_step
 from jaxmotion.training.logs import read_metrics
 from jaxmotion.training.trainer import Trainer
-from tests.helpers import RUN, TINY, Network, command, last_arrays, train
+from tests.helpers import RUN, Network, command, fitting, last_arrays, train
 from tests.hosts import JAXMOTION
 
 
@@ -35,7 +35,10 @@ def test_the_tpu_compiler_builds_the_step(store, tmp_path):
     if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:
         pytest.skip("needs a network namespace")
     few_layers = {"model.agent_agent": False, "model.temporal_layers": 0, "model.global_layers": 0}  # it is slow
-    fields = [f"--config.{field}={value}" for field, value in (RUN | few_layers | {"train.batch_size": 16}).items()]
+    fields = [
+        f"--config.{field}={value}"
+        for field, value in fitting("hivt_64", RUN | few_layers | {"train.batch_size": 16}).items()
+    ]
     words = ["--config", "hivt_64", *fields, "--data", store.path, "--topology", "v5e-8", "--json", tmp_path / "c.json"]
     subprocess.run([*isolated, *JAXMOTION, "compile", *words], check=True)
     report = json.loads((tmp_path / "c.json").read_text())
@@ -58,7 +61,7 @@ def test_all_edges_at_once_give_the_forecasts_of_chunks(scenes):
 
 
 def test_bfloat16_forecasts_are_close_but_not_equal(scenes):
-    networks = [Network("hivt_64", TINY | {"precision": precision}) for precision in ("float32", "bfloat16")]
+    networks = [Network("hivt_64", {"precision": precision}) for precision in ("float32", "bfloat16")]
     exact, rounded = (Forecaster(n.architecture, n.params).forecast_one(scenes[0]).trajectories for n in networks)
     assert 1e-4 < np.abs(exact - rounded).max() < 0.1
 

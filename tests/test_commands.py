@@ -15,7 +15,7 @@ from jaxmotion.models.constant_velocity import constant_velocity
 from jaxmotion.reports import scene_plot
 from jaxmotion.training.checkpoints import Checkpoint, Checkpoints
 from jaxmotion.training.logs import read_metrics
-from tests.helpers import RUN, assert_same_arrays, command, last_arrays, train, write_argoverse1
+from tests.helpers import RUN, assert_same_arrays, command, fitting, last_arrays, train, write_argoverse1
 
 
 @pytest.fixture
@@ -133,7 +133,7 @@ def test_a_picture_has_a_legend_and_takes_its_title_as_text(scenes, tmp_path):
 
 
 def test_bench_reports_its_figures(store, tmp_path):
-    fields = [f"--config.{field}={value}" for field, value in RUN.items()]
+    fields = [f"--config.{field}={value}" for field, value in fitting("hivt_64", RUN).items()]
     words = ["--config", "hivt_64:short", *fields, "--data", store.path, "--scenes", 16, "--json", tmp_path / "b.json"]
     assert command("bench", *words) == 0
     figures = json.loads((tmp_path / "b.json").read_text())
@@ -143,7 +143,7 @@ def test_bench_reports_its_figures(store, tmp_path):
 
 
 def test_the_demo_leaves_a_run_and_pictures(tmp_path, capsys):
-    fields = [f"--config.{field}={value}" for field, value in RUN.items()]
+    fields = [f"--config.{field}={value}" for field, value in fitting("hivt_64", RUN).items()]
     assert command("demo", "--workdir", tmp_path, "--scenes", 48, *fields) == 0
     assert "constant velocity" in capsys.readouterr().out
     assert len(list((tmp_path / "pictures").glob("*.png"))) >= 3

@@ -17,7 +17,6 @@ from jaxmotion.training.step import initial_state
 from jaxmotion.training.trainer import Trainer
 from tests.helpers import (
     SPEC,
-    TINY,
     Network,
     assert_same_forecasts,
     moved,
@@ -26,19 +25,15 @@ from tests.helpers import (
     with_tracks,
 )
 
-MODELS = {
-    "hivt_64:short": TINY,
-    "tsgn:short": TINY,
-    "tsgn:selection,short": TINY,
-}
+MODELS = ("hivt_64:short", "tsgn:short", "tsgn:selection,short", "vectornet:short", "ftgn:short", "heterogcn:short")
 
 # A softmax ignores what shifts all its logits alike.
-WITHOUT_GRADIENT = re.compile(r"key\.bias$|key\.output\.bias$|logit\.output\.bias$|logit\.hidden\.1\.norm\.bias$")
+WITHOUT_GRADIENT = re.compile(r"key\.bias$|(key|logit|score)\.output\.bias$|logit\.hidden\.1\.norm\.bias$")
 
 
 @pytest.fixture(scope="module", params=MODELS)
 def network(request):
-    return Network(request.param, MODELS[request.param])
+    return Network(request.param)
 
 
 def test_the_table_has_every_model():
@@ -104,7 +99,7 @@ def test_the_gradient_reaches_every_parameter(network, scenes):
 @pytest.mark.parametrize("name", MODELS)
 def test_it_overfits_a_few_scenes_and_alike_on_one_and_two_devices(name, scenes):
     recipe = {"train.batch_size": 2, "train.pack_size": 1, "train.epochs": 200, "optimizer.learning_rate": 1e-2}
-    network = Network(name, MODELS[name] | recipe | {"model.dropout": 0.0})
+    network = Network(name, recipe | {"model.dropout": 0.0, "graph.scale_spread": 0.0, "graph.shift_deviation": 0.0})
     few = [with_tracks(scene, [scene.focal, scene.ego]) for scene in scenes[:2]]
     start = initial_state(network.architecture, network.architecture.initial())
 
@@ -136,4 +131,8 @@ def test_every_variant_builds(name, scenes):
         lambda params, graph: architecture.bind(params)(graph, Dropout()), architecture.shapes, graph
     )
     assert output.positions.shape == (len(frames.tracks), 6, SPEC.future_steps, 2)
-    assert config.to_dict() != load_config(f"{name.partition(':')[0]}:short").to_dict()
+
+
+def test_no_two_variants_are_the_same():
+    configs = [load_config(name).to_json() for name in all_variants()]
+    assert len(set(configs)) == len(configs)

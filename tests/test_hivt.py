@@ -10,7 +10,7 @@ from jaxmotion.models import laplace
 from jaxmotion.models.base import Output
 from jaxmotion.ops.dropout import Dropout
 from jaxmotion.training.optimizer import make_optimizer
-from tests.helpers import SPEC, TINY, Network, assert_same_forecasts, edges_of, hand_scene
+from tests.helpers import SPEC, Network, assert_same_forecasts, edges_of, hand_scene
 from tests.twins import hivt as twin
 
 # The ego drives north. `gap` went west across a gap, `new` has one row, and `gone` has left.
@@ -100,7 +100,7 @@ def test_only_linear_kernels_decay():
 
 
 def test_dropout_falls_where_the_authors_put_it(scenes, monkeypatch):
-    network, shapes = Network("hivt_64", TINY | {"model.temporal_layers": 2}), []
+    network, shapes = Network("hivt_64", {"model.temporal_layers": 2}), []
     monkeypatch.setattr(Dropout, "__call__", lambda self, x: (shapes.append((self.rate, *x.shape[1:])), x)[1])
     jax.eval_shape(lambda pack: network.architecture.bind(network.params)(pack, Dropout(0.1)), network.pack(scenes[:1]))
 

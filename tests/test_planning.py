@@ -4,7 +4,7 @@ import pytest
 
 from data_pipeline import loader, sizes
 from data_pipeline.graphs.hivt import HiVTGraphBuilder
-from data_pipeline.readers import argoverse1
+from data_pipeline.readers import layouts
 from tests.helpers import SPEC
 
 
@@ -34,7 +34,7 @@ def test_each_scene_runs_once_within_its_shape(seed):
 
 
 def test_packs_of_real_scenes_are_full(shared):
-    scenes = argoverse1.open_dataset(shared / "data/av1").splits["train"]
+    scenes = layouts.open_dataset(shared / "data/av1").splits["train"]
     measured = sizes.measure(scenes, HiVTGraphBuilder(argoverse1.SPEC, 50.0, True, True))
     assert loader.Epochs(measured, 32, 8, 1, 0).plan(0).fill().mean() > 0.9
 

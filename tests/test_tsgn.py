@@ -8,7 +8,7 @@ from jaxmotion.config import load_config
 from jaxmotion.forecasting import Forecaster
 from jaxmotion.ops.compaction import compact
 from jaxmotion.reports import scene_plot
-from tests.helpers import SPEC, TINY, Network, assert_same_forecasts, command, edges_of, hand_scene, train
+from tests.helpers import SPEC, Network, assert_same_forecasts, command, edges_of, hand_scene, train
 from tests.twins import tsgn as twin
 
 # Steps 17, 18 and 19 take 0.001 s (under the floor), 0.5 s and 0.2 s.
@@ -96,7 +96,7 @@ def test_the_fast_model_equals_its_plain_twin(name, scenes):
 
 @pytest.mark.parametrize(("budget", "overflows"), [(9.0, False), (0.5, True)])
 def test_compacted_selection_equals_a_masked_twin(scenes, budget, overflows):
-    network = Network("tsgn:selection", TINY | {"graph.lane_budget": budget})
+    network = Network("tsgn:selection", {"graph.lane_budget": budget})
     for scene in (SCENE, scenes[0]):
         counts = np.zeros(3, int)
         expected = twin.forecast(network.params, network.config, scene, counts)
@@ -109,7 +109,7 @@ def test_compacted_selection_equals_a_masked_twin(scenes, budget, overflows):
 
 def test_selection_that_keeps_everything_changes_nothing(scenes):
     keep_all = {"graph.lane_budget": 9.0, "model.lanelet_threshold": 0.0, "model.weigh_by_lanelet": False}
-    selecting, plain = Network("tsgn", TINY | keep_all), Network("tsgn")
+    selecting, plain = Network("tsgn", keep_all), Network("tsgn")
     plain.params = {name: selecting.params[name] for name in plain.params}
     for scene in (*scenes[:2], SCENE):
         assert_same_forecasts(selecting.forecast(scene), plain.forecast(scene))
@@ -144,7 +144,7 @@ def test_eval_reports_the_lanes_used(store, tmp_path, capsys):
 
 
 def test_a_picture_shows_the_kept_lanes():
-    network = Network("tsgn:selection", TINY | {"model.lanelet_threshold": 1.0})  # of two lanelets, the better
+    network = Network("tsgn:selection", {"model.lanelet_threshold": 1.0})  # of two lanelets, the better
     scene = SCENE
     forecast = Forecaster(network.architecture, network.params).forecast_one(scene).select(scene, "focal")
     (kept,) = scene_plot.draw(scene, forecast).axes[0].collections[1].get_segments()

@@ -4,8 +4,9 @@ A graph is a NamedTuple of *sets*. A set is a NamedTuple of arrays with one row 
 of zeros must be harmless, because that is how packs are padded.
 """
 
+import abc
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
@@ -63,14 +64,20 @@ class Reference(NamedTuple):
     stride: int = 1  # how many numbers each row of that set has, as for (agent, step) pairs
 
 
-class GraphBuilder(Protocol):
+class GraphBuilder(abc.ABC):
     """A frozen dataclass whose fields are the config's `graph` section, and `spec`."""
 
     @property
+    @abc.abstractmethod
     def references(self) -> Mapping[tuple[str, str], Reference]:
         """By (set, field)."""
 
+    @abc.abstractmethod
     def __call__(self, scene: Scene) -> tuple[Graph, Frames]: ...
+
+    def augmented(self, graph: Graph, random: np.random.Generator) -> Graph:
+        """For training. It must keep the size of each set, since packs are planned before it."""
+        return graph
 
 
 class Edges:

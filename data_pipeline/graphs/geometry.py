@@ -6,7 +6,7 @@ So `vector * direction.conj()` expresses a vector in the frame whose x axis is t
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from data_pipeline.scene import Lanes, Scene
+from data_pipeline.scene import Polylines, Scene
 
 STANDSTILL = 1e-4
 """Metres. Parked tracks jitter by less than this, which must not set a heading."""
@@ -65,9 +65,27 @@ def ego_frame(scene: Scene) -> tuple[complex, complex]:
     return complex(track[-1]), complex(direction(track[-1:] - track[-2:-1], 1)[0])
 
 
-def lane_vectors(lanes: Lanes) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, "vectors"]]:
-    """For each consecutive pair of centreline points: the start, end minus start, and the lane's row."""
-    points = as_complex(lanes.centrelines.points)
-    lane = np.repeat(np.arange(len(lanes.ids)), lanes.centrelines.lengths)
+def recorded_headings(scene: Scene) -> Complex[np.ndarray, "tracks observed"] | None:
+    """If the dataset has them. The map's x axis where a track has no row."""
+    heading = scene.tracks.heading
+    return None if heading is None else np.exp(1j * np.nan_to_num(heading[:, : scene.now + 1]))
+
+
+def focal_frame(scene: Scene) -> tuple[complex, complex]:
+    """The focal agent's position now and its heading: as recorded, or the mean two-step move of its last six points.
+
+    Without such a move it is the last move, and without that the ego frame's axis.
+    """
+    track, recorded = as_complex(scene.past[scene.focal]), recorded_headings(scene)
+    if recorded is not None:
+        return complex(track[-1]), complex(recorded[scene.focal, -1])
+    recent, last = track[-6:], direction(last_moves(track[None]), ego_frame(scene)[1])
+    return complex(track[-1]), complex(direction(np.nansum(recent[2:] - recent[:-2], keepdims=True), last)[0])
+
+
+def line_vectors(lines: Polylines) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, "vectors"]]:
+    """For each consecutive pair of points: the start, end minus start, and the line's row."""
+    points = as_complex(lines.points)
+    lane = np.repeat(np.arange(len(lines.lengths)), lines.lengths)
     first = np.flatnonzero(lane[:-1] == lane[1:])
     return points[first], points[first + 1] - points[first], lane[first]

@@ -4,14 +4,26 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from data_pipeline.graphs import geometry
-from data_pipeline.graphs.base import Array, Edges, Frames, Reference, Targets, Tiles, check_reach
-from data_pipeline.scene import DatasetSpec, Scene
+from data_pipeline.graphs.base import Array, Edges, Frames, GraphBuilder, Reference, Targets, Tiles, check_reach
+from data_pipeline.scene import AgentType, DatasetSpec, LaneType, Scene, Turn
 
 NEIGHBOUR_TILE, LANE_TILE, PAIR_TILE = 8, 32, 4
-LANE_CATEGORIES = (2, 3, 2)  # in an intersection, turn, traffic control
+
+
+def lane_categories(types: bool) -> tuple[int, ...]:
+    """How many values each has: in an intersection, turn, traffic control, and with `types` the lane's."""
+    return (2, len(Turn), 2, len(LaneType))[: 3 + types]
+
+
+def agent_categories(types: bool) -> tuple[int, ...]:
+    return (len(AgentType),) * types
+
+
+def type_column(scene: Scene, tracks: np.ndarray, types: bool) -> Int[np.ndarray, "*tracks 1"] | None:
+    return scene.tracks.type[tracks, None].astype(np.uint8) if types else None
 
 
 class Agents(NamedTuple):
@@ -19,6 +31,7 @@ class Agents(NamedTuple):
 
     motion: Float[Array, "agents steps features"]
     present: Bool[Array, "agents steps"]
+    categories: Int[Array, "agents 1"] | None
 
 
 class HiVTGraph(NamedTuple):
@@ -30,12 +43,13 @@ class HiVTGraph(NamedTuple):
 
 
 def own_frames(scene: Scene, rotate: bool = True) -> Frames:
-    """For each agent that is present now: its position, and its last move or else the scene's x axis."""
-    tracks = np.flatnonzero(scene.tracks.present[:, scene.now])
+    """For each agent that is present now: its position, and its recorded heading, last move or the scene's x axis."""
+    tracks = scene.agents()
     past = geometry.as_complex(scene.past[tracks])
     _, axis = geometry.ego_frame(scene)
-    moves = geometry.last_moves(past) if rotate else np.zeros(len(tracks), complex)
-    return Frames(tracks, past[:, -1], geometry.direction(moves, axis))
+    recorded = geometry.recorded_headings(scene)
+    moves = geometry.last_moves(past) if recorded is None else recorded[tracks, -1]
+    return Frames(tracks, past[:, -1], geometry.direction(moves * rotate, axis))
 
 
 def neighbour_edges(past: np.ndarray, tracks: np.ndarray, radius: float) -> Edges:
@@ -46,8 +60,9 @@ def neighbour_edges(past: np.ndarray, tracks: np.ndarray, radius: float) -> Edge
 
 
 @dataclasses.dataclass(frozen=True)
-class HiVTGraphBuilder:
+class HiVTGraphBuilder(GraphBuilder):
     spec: DatasetSpec
+    types: bool
     radius: float
     rotate: bool  # False: every agent uses the scene frame's axes
     relative: bool  # False: positions in the scene frame replace all differences (Table 3, "point set")
@@ -72,29 +87,33 @@ class HiVTGraphBuilder:
         motion = geometry.displacements(past) if self.relative else np.nan_to_num(past - centre)
         present = scene.tracks.present[tracks, : scene.now + 1]
         graph = HiVTGraph(
-            Agents(geometry.as_features(motion[tracks] * turn[:, None]), present),
-            self._neighbours(past, motion, frames),
+            Agents(
+                geometry.as_features(motion[tracks] * turn[:, None]), present, type_column(scene, tracks, self.types)
+            ),
+            self._neighbours(scene, past, motion, frames),
             self._lanes(scene, frames, centre),
             self._pairs(frames, centre),
             frames.targets(scene, trained=present.sum(axis=1) >= 2),
         )
         return graph, frames
 
-    def _neighbours(self, past: np.ndarray, motion: np.ndarray, frames: Frames) -> Tiles:
+    def _neighbours(self, scene: Scene, past: np.ndarray, motion: np.ndarray, frames: Frames) -> Tiles:
         edges = neighbour_edges(past, frames.tracks, self.radius)
         agent, step = np.divmod(edges.receiver, past.shape[1])
         track, turn = frames.tracks[agent], frames.axis.conj()[agent]
         sender = edges.sender * past.shape[1] + step
         second = past.take(sender) - past[track, step] if self.relative else motion[track, step]
-        return edges.tiles(motion.take(sender) * turn, second * turn)
+        return edges.tiles(
+            motion.take(sender) * turn, second * turn, categories=type_column(scene, edges.sender, self.types)
+        )
 
     def _lanes(self, scene: Scene, frames: Frames, centre: complex) -> Tiles:
-        start, vector, lane = geometry.lane_vectors(scene.lanes)
+        start, vector, lane = geometry.line_vectors(scene.lanes.centrelines)
         edges = Edges(geometry.within(start - frames.origin[:, None], self.radius), LANE_TILE)
         turn = frames.axis.conj()[edges.receiver]
         first = vector if self.relative else start + vector - centre
         origin = frames.origin[edges.receiver] if self.relative else centre
-        categories = scene.lanes.attributes[lane, : len(LANE_CATEGORIES)].astype(np.uint8)
+        categories = scene.lanes.attributes[lane, : len(lane_categories(self.types))].astype(np.uint8)
         return edges.tiles(
             first[edges.sender] * turn,
             (start[edges.sender] - origin) * turn,

@@ -7,8 +7,8 @@ from jaxtyping import Complex, Float, Int
 
 from data_pipeline.graphs import geometry
 from data_pipeline.graphs.base import Array
-from data_pipeline.graphs.hivt import LANE_CATEGORIES
-from data_pipeline.scene import Lanes
+from data_pipeline.graphs.hivt import lane_categories
+from data_pipeline.scene import Lanes, Scene
 
 
 class Poses(NamedTuple):
@@ -40,20 +40,29 @@ def track_poses(
     return Poses(past, geometry.displacements(past) / intervals, heading, np.broadcast_to(heading[:, -1:], past.shape))
 
 
+def recorded_poses(scene: Scene, past: Complex[np.ndarray, "tracks steps"]) -> Poses | None:
+    """If the dataset records headings and velocities, which are better than differences of positions."""
+    heading = geometry.recorded_headings(scene)
+    if heading is None or scene.tracks.velocity is None:
+        return None
+    velocity = np.nan_to_num(geometry.as_complex(scene.tracks.velocity[:, : scene.now + 1]))
+    return Poses(past, velocity, heading, np.broadcast_to(heading[:, -1:], past.shape))
+
+
 class LaneVectors(NamedTuple):
     """Equations 6 and 7."""
 
     start: Complex[Array, "*shape"]
     vector: Complex[Array, "*shape"]
     heading: Complex[Array, "*shape"]
-    categories: Int[Array, "*shape 3"]
+    categories: Int[Array, "*shape categories"]
     lane: Int[Array, "*shape"]  # its row in the scene's lanes
 
     @classmethod
-    def of(cls, lanes: Lanes, centre: complex, axis: complex) -> "LaneVectors":
+    def of(cls, lanes: Lanes, centre: complex, axis: complex, types: bool) -> "LaneVectors":
         """Relative to `centre`. A vector of no length heads along `axis`."""
-        start, vector, lane = geometry.lane_vectors(lanes)
-        categories = lanes.attributes[lane, : len(LANE_CATEGORIES)].astype(np.uint8)
+        start, vector, lane = geometry.line_vectors(lanes.centrelines)
+        categories = lanes.attributes[lane, : len(lane_categories(types))].astype(np.uint8)
         return cls(start - centre, vector, geometry.direction(vector, axis), categories, lane)
 
     def take(self, rows: Int[Array, "*shape"]) -> "LaneVectors":

@@ -19,7 +19,7 @@ class Candidates(NamedTuple):
     receivers: Int[Array, "tiles"]
     mask: Bool[Array, "tiles width"]
     features: Float[Array, "tiles width features"]  # equation 26
-    categories: Int[Array, "tiles width 3"]
+    categories: Int[Array, "tiles width categories"]
     first_vector: Int[Array, "tiles width"]  # the lanelet's first row in `VectorRows`
     counts: Int[Array, "tiles width"]  # how many of its vectors are within the radius
     offsets: Int[Array, "tiles width 9"]  # which ones, from the first row on
@@ -34,7 +34,7 @@ class Room(NamedTuple):
 
 class VectorRows(NamedTuple):
     geometry: Float[Array, "vectors 6"]  # start, vector, heading
-    categories: Int[Array, "vectors 3"]
+    categories: Int[Array, "vectors categories"]
     lane: Int[Array, "vectors"]
 
 

@@ -4,12 +4,12 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from data_pipeline.graphs import geometry
-from data_pipeline.graphs.base import Array, Edges, Frames, Reference, Targets, Tiles, check_reach
-from data_pipeline.graphs.hivt import LANE_TILE, PAIR_TILE, neighbour_edges
-from data_pipeline.graphs.kinematics import LaneVectors, Poses, lane_features, track_poses
+from data_pipeline.graphs.base import Array, Edges, Frames, GraphBuilder, Reference, Targets, Tiles, check_reach
+from data_pipeline.graphs.hivt import LANE_TILE, PAIR_TILE, neighbour_edges, type_column
+from data_pipeline.graphs.kinematics import LaneVectors, Poses, lane_features, recorded_poses, track_poses
 from data_pipeline.graphs.lanelets import Candidates, Lanelets, Room, VectorRows
 from data_pipeline.scene import DatasetSpec, Scene
 
@@ -22,6 +22,7 @@ class Agents(NamedTuple):
     motion: Float[Array, "agents steps features"]
     present: Bool[Array, "agents steps"]
     poses: Float[Array, "agents steps 8"]  # `Poses`, for lane features that are computed after selection
+    categories: Int[Array, "agents 1"] | None
 
 
 class TSGNGraph(NamedTuple):
@@ -42,8 +43,9 @@ class TSGNGraph(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class TSGNGraphBuilder:
+class TSGNGraphBuilder(GraphBuilder):
     spec: DatasetSpec
+    types: bool
     extended: bool
     near_agent_radius: float
     near_lane_radius: float  # 0: no agent-lane layer in stage one
@@ -73,8 +75,11 @@ class TSGNGraphBuilder:
         past = geometry.as_complex(scene.past) - centre
         times = scene.timestamps[: scene.now + 1]
         intervals = np.maximum(np.append(self.spec.step_seconds, np.diff(times)), self.least_interval)  # (4)
-        moves, everyone = geometry.displacements(past), track_poses(past, intervals, axis)
-        tracks = np.flatnonzero(scene.tracks.present[:, scene.now])
+        moves, everyone = (
+            geometry.displacements(past),
+            recorded_poses(scene, past) or track_poses(past, intervals, axis),
+        )
+        tracks = scene.agents()
         own, present = everyone.take(tracks), scene.tracks.present[tracks, : scene.now + 1]
         frames = Frames(tracks, geometry.as_complex(scene.past[tracks, -1]), own.axis[:, -1])
 
@@ -84,15 +89,16 @@ class TSGNGraphBuilder:
             geometry.as_features(*motion[: None if self.extended else 1]),
             present,
             np.nan_to_num(geometry.as_features(*own)),
+            type_column(scene, tracks, self.types),
         )
-        vectors = LaneVectors.of(scene.lanes, centre, axis)
+        vectors = LaneVectors.of(scene.lanes, centre, axis, self.types)
         each_step, now = own.flat(), own.take((slice(None), -1))
         share, plain = self.lane_budget, not self.lane_budget
         lanelets = Lanelets(vectors.take(np.arange(len(vectors.lane) if share else 0)), axis)
         graph = TSGNGraph(
             agents,
-            self._neighbours(everyone, moves, tracks, self.near_agent_radius),
-            self._neighbours(everyone, moves, tracks, self.radius * self.second_stage),
+            self._neighbours(scene, everyone, moves, tracks, self.near_agent_radius),
+            self._neighbours(scene, everyone, moves, tracks, self.radius * self.second_stage),
             self._lanes(each_step, vectors, self.near_lane_radius * plain),
             self._lanes(now, vectors, self.radius * plain),
             *lanelets.candidates(each_step, self.near_lane_radius, self.extended, share, NEAR_ROOM_TILE),
@@ -103,12 +109,13 @@ class TSGNGraphBuilder:
         )
         return graph, frames
 
-    def _neighbours(self, everyone: Poses, moves: np.ndarray, tracks: np.ndarray, radius: float) -> Tiles:
+    def _neighbours(self, scene: Scene, everyone: Poses, moves: np.ndarray, tracks: np.ndarray, radius: float) -> Tiles:
         edges = neighbour_edges(everyone.position, tracks, radius)
         agent, step = np.divmod(edges.receiver, moves.shape[1])
         i, j = everyone.take((tracks[agent], step)), everyone.take((edges.sender, step))
         relation = _relation(i, j)[: None if self.extended else 1]
-        return edges.tiles(moves[edges.sender, step] * i.axis.conj(), *relation)  # (16)
+        categories = type_column(scene, edges.sender, self.types)
+        return edges.tiles(moves[edges.sender, step] * i.axis.conj(), *relation, categories=categories)  # (16)
 
     def _lanes(self, receivers: Poses, vectors: LaneVectors, radius: float) -> Tiles:
         vectors = vectors.take(vectors.near(receivers.position, radius))

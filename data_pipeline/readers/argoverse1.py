@@ -9,13 +9,13 @@ import numpy as np
 
 from data_pipeline.errors import InputError
 from data_pipeline.readers.argoverse1_map import MAP_FILES, load_map
-from data_pipeline.readers.base import RawDataset, RawScenes
+from data_pipeline.readers.base import RawScenes, file_stamp
 from data_pipeline.readers.table import Table, read_table
 from data_pipeline.scene import AgentType, Category, DatasetSpec, Scene, Tracks
 
 SPEC = DatasetSpec("argoverse1", observed_steps=20, future_steps=30)
+EXTENSION = ".csv"
 _STEPS = SPEC.observed_steps + SPEC.future_steps
-_SPLIT_FOLDERS = {"train": ("train",), "val": ("val",), "test": ("test_obs", "test")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Argoverse1:
         category = np.where(np.arange(len(ids)) == focal, Category.FOCAL, Category.UNSCORED)
         city = _city(path, table)
         return Scene(
-            id=path.stem,
+            id=scene_id(item),
             spec=SPEC,
             city=city,
             timestamps=np.append(times, np.full(_STEPS - len(times), np.nan)),
@@ -54,9 +54,7 @@ class Argoverse1:
         )
 
     def stamp(self, item: str) -> str:
-        paths = [item, *(os.path.join(self.maps, name) for name in MAP_FILES.values())]
-        found = [(os.path.basename(path), os.stat(path)) for path in paths if os.path.exists(path)]
-        return repr([(name, status.st_size, status.st_mtime_ns) for name, status in found])
+        return file_stamp([item, *(os.path.join(self.maps, name) for name in MAP_FILES.values())])
 
 
 def _positions(path: Path, table: Table, step: np.ndarray) -> np.ndarray:
@@ -94,10 +92,14 @@ def _city(path: Path, table: Table) -> str:
     )
 
 
+def scene_id(path: str) -> str:
+    return Path(path).stem
+
+
 def scene_files(folder: Path) -> list[str]:
     """The CSV files of a split's folder, or of its `data` folder."""
     folder = folder / "data" if (folder / "data").is_dir() else folder
-    names = (name for name in os.listdir(folder) if name.lower().endswith(".csv") and not name.startswith("."))
+    names = (name for name in os.listdir(folder) if name.lower().endswith(EXTENSION) and not name.startswith("."))
     return [os.path.join(folder, name) for name in sorted(names)]
 
 
@@ -112,22 +114,6 @@ def find_maps(start: Path, given: Path | None) -> Path:
         f"No Argoverse 1 map ({' or '.join(MAP_FILES.values())}) in {given or f'a map_files folder near {start}'}. "
         "Unpack hd_maps.tar.gz, and give its map_files as --maps."
     )
-
-
-def open_dataset(root: Path, maps: Path | None = None) -> RawDataset:
-    """The dataset as it is after unpacking the downloads side by side."""
-    if not root.is_dir():
-        raise InputError(f"{root} is not a folder. Give the folder that holds train, val and map_files.")
-    found = {}
-    for split, names in _SPLIT_FOLDERS.items():
-        if folder := next((root / name for name in names if (root / name).is_dir()), None):
-            found[split] = scene_files(folder)
-            if not found[split]:
-                raise InputError(f"{folder} holds no .csv file. Unpack the split again, or remove the folder.")
-    if not found:
-        raise InputError(f"{root} holds no train, val or test_obs folder. Give the folder that holds them.")
-    reader = Argoverse1(find_maps(root, maps))
-    return RawDataset(SPEC, {split: RawScenes(reader, paths) for split, paths in found.items()})
 
 
 def open_files(paths: Sequence[str], maps: Path | None = None) -> RawScenes:

@@ -1,6 +1,7 @@
 """What a reader gives: lazy lists of scenes that can be sent to other processes."""
 
 import dataclasses
+import os
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -12,6 +13,11 @@ class Reader(Protocol):
 
     def stamp(self, item: str) -> str:
         """Something cheap that changes when the item does."""
+
+
+def file_stamp(paths: Sequence[str | os.PathLike]) -> str:
+    found = [(os.path.basename(path), os.stat(path)) for path in paths if os.path.exists(path)]
+    return repr([(name, status.st_size, status.st_mtime_ns) for name, status in found])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The one place where CSV files are read, and their faults located."""
+"""The one place where CSV and Parquet files are read, and their faults located."""
 
 import csv
 import io
@@ -10,6 +10,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.parquet
 
 from data_pipeline.errors import InputError
 
@@ -28,10 +29,7 @@ class Table(NamedTuple):
 
 def read_table(path: Path, numbers: Sequence[str], labels: Sequence[str]) -> Table:
     """Reads the named columns. Every number is finite."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} can't be read ({error.strerror}). Check the path.") from None
+    content = _content(path)
     types = dict.fromkeys(numbers, pa.float64()) | dict.fromkeys(labels, pa.dictionary(pa.int32(), pa.string()))
     try:
         table = pyarrow.csv.read_csv(
@@ -45,6 +43,34 @@ def read_table(path: Path, numbers: Sequence[str], labels: Sequence[str]) -> Tab
     if not len(table) or not all(np.isfinite(column).all() for column in values.values()):
         _explain(path, content, numbers, labels, "it has no rows")
     return Table(values, {name: _labels(table[name].combine_chunks()) for name in labels})
+
+
+def read_parquet(path: Path, numbers: Sequence[str], labels: Sequence[str]) -> Table:
+    """As `read_table`. Numbers may be stored in any type."""
+    try:
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(_content(path)))
+        if missing := [name for name in (*numbers, *labels) if name not in file.schema_arrow.names]:
+            raise InputError(f"{path} has no column {', '.join(missing)}. It needs {', '.join([*numbers, *labels])}.")
+        table = file.read([*numbers, *labels], use_threads=False)
+        values = {name: table[name].cast(pa.float64(), safe=False).to_numpy() for name in numbers}
+        texts = {name: table[name].cast(pa.string()).combine_chunks() for name in labels}
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        raise InputError(f"{path} is not a usable Parquet file ({error}). Download it again, or remove it.") from None
+    if not len(table):
+        raise InputError(f"{path} has no rows. Download it again, or remove it.")
+    lacking = {name: ~np.isfinite(column) for name, column in values.items()}
+    lacking |= {name: column.is_null().to_numpy(zero_copy_only=False) for name, column in texts.items()}
+    for name, rows in lacking.items():
+        if rows.any():
+            raise InputError(f"{path}, row {rows.argmax() + 1}: {name} has no usable value. Correct or remove the row.")
+    return Table(values, {name: _labels(column.dictionary_encode()) for name, column in texts.items()})
+
+
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} can't be read ({error.strerror}). Check the path.") from None
 
 
 def _labels(column: pa.DictionaryArray) -> Labels:

@@ -24,7 +24,7 @@ class Linear(nnx.Module):
 
     def __call__(self, x: Float[Array, "*rows inputs"]) -> Float[Array, "*rows outputs"]:
         flat = matmul(x.reshape(-1, x.shape[-1]), self.kernel[...]) + self.bias[...]
-        return flat.reshape(*x.shape[:-1], -1)
+        return flat.reshape(*x.shape[:-1], flat.shape[-1])
 
 
 class LayerNorm(nnx.Module):
@@ -64,6 +64,17 @@ class MLP(nnx.Module):
         return self.output(x)
 
 
+class SkipMLP(nnx.Module):
+    """One hidden layer, then a Linear that also sees the input."""
+
+    def __init__(self, inputs: int, width: int, outputs: int, rngs: nnx.Rngs, gain: float = 1.0):
+        self.hidden = Hidden(inputs, width, rngs)
+        self.output = Linear(inputs + width, outputs, rngs, gain)
+
+    def __call__(self, x: Float[Array, "*rows inputs"]) -> Float[Array, "*rows outputs"]:
+        return self.output(jnp.concatenate([x, self.hidden(x)], axis=-1))
+
+
 class FeedForward(nnx.Module):
     """The second half of a Transformer layer, with its LayerNorm and its residual."""
 
@@ -79,3 +90,7 @@ class FeedForward(nnx.Module):
 def learned_rows(count: int, width: int, rngs: nnx.Rngs) -> nnx.Param:
     """Tokens, positions and category tables."""
     return nnx.Param(0.02 * jax.random.normal(rngs.params(), (count, width)))
+
+
+def beside_each(each: Float[Array, "rows modes a"], shared: Float[Array, "rows b"]) -> Float[Array, "rows modes a+b"]:
+    return jnp.concatenate([each, jnp.repeat(shared[:, None], each.shape[1], axis=1)], axis=-1)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
 from data_pipeline.graphs.base import Tiles
@@ -17,15 +17,19 @@ from jaxmotion.ops.dropout import Dropout
 class MotionEncoder(nnx.Module):
     """The state of each (agent, step). Where a track starts, its move is unknown, and a token stands in."""
 
-    def __init__(self, features: int, steps: int, width: int, rngs: nnx.Rngs):
-        self.embedding = Embedding([features], width, rngs)
+    def __init__(self, features: int, steps: int, width: int, rngs: nnx.Rngs, categories: Sequence[int] = ()):
+        self.embedding = Embedding([features], width, rngs, categories)
         self.start_tokens = learned_rows(steps, width, rngs)
 
     def __call__(
-        self, motion: Float[Array, "agents steps features"], present: Bool[Array, "agents steps"]
+        self,
+        motion: Float[Array, "agents steps features"],
+        present: Bool[Array, "agents steps"],
+        categories: Int[Array, "agents categories"] | None = None,
     ) -> Float[Array, "agents steps width"]:
         start = present & ~jnp.pad(present[:, :-1], ((0, 0), (1, 0)))
-        return jnp.where(start[..., None], self.start_tokens[...], self.embedding(motion))
+        each_step = None if categories is None else jnp.repeat(categories[:, None], present.shape[1], axis=1)
+        return jnp.where(start[..., None], self.start_tokens[...], self.embedding(motion, each_step))
 
 
 class Interaction(nnx.Module):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
 from data_pipeline.graphs.base import Tiles
-from data_pipeline.graphs.hivt import LANE_CATEGORIES
+from data_pipeline.graphs.hivt import lane_categories
 from data_pipeline.graphs.kinematics import LaneVectors, Poses, lane_features
 from data_pipeline.graphs.lanelets import Candidates, Room, VectorRows
 from data_pipeline.graphs.tsgn import FEATURES
@@ -34,10 +34,11 @@ class LaneletSelection(nnx.Module):
     def __init__(self, config: ConfigDict, tile: int, rngs: nnx.Rngs):
         model, self.extended, self.tile = config.model, config.graph.extended, tile
         self.heads, self.threshold, self.weighted = model.heads, model.lanelet_threshold, model.weigh_by_lanelet
+        self.categories = lane_categories(config.graph.types)
         self.norm = LayerNorm(model.width)
         self.query = Linear(model.width, model.width, rngs)
         # Equation 26's MLP, whose last Linear is the key's too.
-        self.key = MLP(FEATURES[self.extended][2] + sum(LANE_CATEGORIES), model.width, model.width, rngs)
+        self.key = MLP(FEATURES[self.extended][2] + sum(self.categories), model.width, model.width, rngs)
 
     def scores(self, x: Float[Array, "receivers width"], lanelets: Candidates) -> Float[Array, "tiles slots heads"]:
         """The Agent-Lanelet Transformer's attention weights."""
@@ -47,7 +48,7 @@ class LaneletSelection(nnx.Module):
 
         def chunk(part: tuple[Array, Array, Array], _: Dropout) -> Array:
             query, features, categories = part
-            inputs = jnp.concatenate([features, one_hot(categories, LANE_CATEGORIES)], axis=-1)
+            inputs = jnp.concatenate([features, one_hot(categories, self.categories)], axis=-1)
             return key(query, embed(inputs.reshape(-1, inputs.shape[-1])).reshape(*inputs.shape[:2], -1))
 
         parts = self.query(self.norm(x))[lanelets.receivers], lanelets.features, lanelets.categories

@@ -8,23 +8,32 @@ from ml_collections import ConfigDict
 
 from data_pipeline.errors import InputError
 from data_pipeline.graphs.base import GraphBuilder
+from data_pipeline.graphs.ftgn import FTGNGraphBuilder
+from data_pipeline.graphs.heterogcn import HeteroGraphBuilder
 from data_pipeline.graphs.hivt import HiVTGraphBuilder
 from data_pipeline.graphs.tsgn import TSGNGraphBuilder
 from data_pipeline.scene import DatasetSpec
 from jaxmotion.models.base import Model
+from jaxmotion.models.ftgn import FTGN
+from jaxmotion.models.heterogcn import HeteroGCN
 from jaxmotion.models.hivt import HiVT
 from jaxmotion.models.tsgn import TSGN
+from jaxmotion.models.vectornet import VectorNet
 
 
 class Entry(NamedTuple):
     builder: Callable[..., GraphBuilder]
     network: type[Model]
     config: str  # the shipped config that supplies any field which an older run lacks
+    focal_only: bool = False  # whether it forecasts the focal agent alone
 
 
 MODELS = {
     "hivt": Entry(HiVTGraphBuilder, HiVT, "hivt_64"),
     "tsgn": Entry(TSGNGraphBuilder, TSGN, "tsgn"),
+    "vectornet": Entry(FTGNGraphBuilder, VectorNet, "vectornet", focal_only=True),
+    "ftgn": Entry(FTGNGraphBuilder, FTGN, "ftgn", focal_only=True),
+    "heterogcn": Entry(HeteroGraphBuilder, HeteroGCN, "heterogcn"),
 }
 
 

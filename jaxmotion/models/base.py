@@ -22,6 +22,7 @@ class Output(NamedTuple):
     logits: Float[Array, "agents modes"]
     scales: Float[Array, "agents modes steps 2"] | None = None  # of a Laplace distribution
     lane_use: LaneUse | None = None
+    proposals: Float[Array, "agents modes 2"] | None = None  # each mode's goal before it was refined
 
 
 class Model(nnx.Module):
@@ -49,3 +50,8 @@ def ramped(positions: Float[Array, "*rows steps 2"], ramp: float) -> Float[Array
     A position head's outputs of size 1 then already reach the tens of metres that late steps need.
     """
     return positions * ramp * np.arange(1, positions.shape[-2] + 1, dtype=np.float32)[:, None] if ramp else positions
+
+
+def goal_unit(config: ConfigDict, steps: int) -> float:
+    """What `ramped` multiplies the last step by. Goals are predicted and encoded in this many metres."""
+    return config.output_ramp * steps or 1.0

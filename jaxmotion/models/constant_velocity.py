@@ -10,7 +10,7 @@ WINDOW = 5
 
 def constant_velocity(scene: Scene) -> Forecast:
     """One mode: each agent keeps its mean velocity over the last five steps, or as many of them as it has."""
-    tracks = np.flatnonzero(scene.tracks.present[:, scene.now])
+    tracks = scene.agents()
     recent = scene.past[tracks, -WINDOW - 1 :]
     first = np.argmax(~np.isnan(recent[..., 0]), axis=1)
     steps = np.maximum(recent.shape[1] - 1 - first, 1)

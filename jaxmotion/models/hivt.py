@@ -5,7 +5,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
-from data_pipeline.graphs.hivt import LANE_CATEGORIES, HiVTGraph
+from data_pipeline.graphs.hivt import HiVTGraph, agent_categories, lane_categories
 from data_pipeline.scene import DatasetSpec
 from jaxmotion.layers.basic import MLP, Hidden
 from jaxmotion.layers.encoders import GlobalInteractor, Interaction, MotionEncoder
@@ -38,9 +38,10 @@ class MultimodalDecoder(nnx.Module):
 class HiVT(laplace.LaplaceModel):
     def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):
         model, steps = config.model, spec.observed_steps
+        of_agents, of_lanes = agent_categories(config.graph.types), lane_categories(config.graph.types)
         self.by_endpoint = model.winner_by_endpoint
-        self.motion = MotionEncoder(2, steps, model.width, rngs)
-        self.agent_agent = Interaction((2, 2), model, rngs) if model.agent_agent else None
+        self.motion = MotionEncoder(2, steps, model.width, rngs, of_agents)
+        self.agent_agent = Interaction((2, 2), model, rngs, of_agents) if model.agent_agent else None
         self.temporal = (
             TemporalEncoder(
                 steps,
@@ -54,12 +55,12 @@ class HiVT(laplace.LaplaceModel):
             if model.temporal_layers
             else None
         )
-        self.agent_lane = Interaction((2, 2), model, rngs, LANE_CATEGORIES) if model.agent_lane else None
+        self.agent_lane = Interaction((2, 2), model, rngs, of_lanes) if model.agent_lane else None
         self.global_interactor = GlobalInteractor((2, 2) if config.graph.rotate else (2,), model, rngs)
         self.decoder = MultimodalDecoder(model, spec.future_steps, rngs)
 
     def __call__(self, graph: HiVTGraph, dropout: Dropout) -> Output:
-        steps = self.motion(graph.agents.motion, graph.agents.present)
+        steps = self.motion(*graph.agents)
         if self.agent_agent is not None:
             steps = self.agent_agent(steps, graph.neighbours, dropout)
         local = steps[:, -1] if self.temporal is None else self.temporal(steps, graph.agents.present, dropout)

@@ -8,7 +8,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
-from data_pipeline.graphs.hivt import LANE_CATEGORIES
+from data_pipeline.graphs.hivt import agent_categories, lane_categories
 from data_pipeline.graphs.tsgn import FEATURES, NEAR_ROOM_TILE, ROOM_TILE, TSGNGraph
 from data_pipeline.scene import DatasetSpec
 from jaxmotion.forecast import LaneUse
@@ -56,11 +56,12 @@ class TSGN(laplace.LaplaceModel):
             TemporalEncoder, spec.observed_steps, width, model.heads, model.temporal_layers, rngs
         )
         early_lanes, second, selects = bool(graph.near_lane_radius), graph.second_stage, bool(graph.lane_budget)
+        of_agents, of_lanes = agent_categories(graph.types), lane_categories(graph.types)
         self.by_endpoint = model.winner_by_endpoint
 
-        self.motion = MotionEncoder(agent, spec.observed_steps, width, rngs)  # equation 15
-        self.neighbour_embedding = Embedding([neighbour], width, rngs)  # 16
-        self.lane_embedding = Embedding([lane], width, rngs, LANE_CATEGORIES)  # 17
+        self.motion = MotionEncoder(agent, spec.observed_steps, width, rngs, of_agents)  # equation 15
+        self.neighbour_embedding = Embedding([neighbour], width, rngs, of_agents)  # 16
+        self.lane_embedding = Embedding([lane], width, rngs, of_lanes)  # 17
         self.agent_agent_1 = attention()
         self.agent_lane_1 = attention() if early_lanes else None
         self.temporal_1 = temporal(causal=False, summary=False) if second else None
@@ -76,7 +77,7 @@ class TSGN(laplace.LaplaceModel):
 
     def __call__(self, graph: TSGNGraph, dropout: Dropout) -> Output:
         present = graph.agents.present
-        steps = self.motion(graph.agents.motion, present)
+        steps = self.motion(graph.agents.motion, present, graph.agents.categories)
         steps = self.agent_agent_1(steps, graph.near_neighbours, self.neighbour_embedding, dropout)
         steps, early_use = self.lanes_at_each_step(steps, graph, dropout)
         if self.temporal_1 and self.agent_agent_2:

@@ -63,4 +63,4 @@ def _sum_over_better(
 
     column = np.array(columns)[:, None]
     own = sum(jnp.where(k < column, scores[k] >= scores, scores[k] > scores) * values[k] for k in columns)
-    return jax.lax.while_loop(lambda carry: alike(carry[0]).any(), compare, (jnp.array(1), own))[1].T
+    return jax.lax.while_loop(lambda carry: alike(carry[0]).any(), compare, (jnp.array(1), jnp.asarray(own)))[1].T

@@ -1,21 +1,35 @@
 """One scene from above, in the map frame."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from data_pipeline import files
-from data_pipeline.scene import Scene
+from data_pipeline.scene import AgentType, Scene
 from jaxmotion.forecast import Forecast
 
 FORMATS = (".png", ".svg")
 _LANE, _KEPT, _OTHER, _PAST, _TRUTH = "#d3d6db", "#7cc796", "#7d8591", "#e08a00", "#111111"
+_BOUNDARY, _CROSSING, _GOAL = "#b4b9c1", "#f3ecd2", "#c2368a"
+_MARKERS = {  # by type, with the legend's words
+    AgentType.PEDESTRIAN: ("^", "pedestrian"),
+    AgentType.CYCLIST: ("d", "cyclist"),
+    AgentType.MOTORCYCLIST: ("p", "motorcyclist"),
+    AgentType.BUS: ("P", "bus"),
+    **dict.fromkeys(
+        [AgentType.STATIC, AgentType.BACKGROUND, AgentType.CONSTRUCTION, AgentType.RIDERLESS_BICYCLE], ("X", "object")
+    ),
+}
 _SHADES = ListedColormap(colormaps["Blues"](np.linspace(0.3, 1, 128)))
 
 
@@ -29,14 +43,15 @@ def draw(scene: Scene, forecast: Forecast) -> Figure:
     figure = Figure(figsize=(7.2, 7), layout="constrained")
     axes = figure.subplots()
     rows = [scene.tracks.ids.index(track) for track in forecast.track_ids]
-    axes.add_collection(LineCollection(scene.lanes.centrelines.split(), colors=_LANE, linewidths=1.2, zorder=0))
+    _draw_map(axes, scene)
     if forecast.lane_use:
         kept = scene.lanes.centrelines.take(np.setdiff1d(forecast.lane_use.kept, [-1]))
         axes.add_collection(LineCollection(kept.split(), colors=_KEPT, linewidths=2.5, zorder=1))
     for row, past in enumerate(scene.past):
         colour, width = (_PAST, 2.4) if row in rows else (_OTHER, 1.2)
         axes.plot(*past.T, color=colour, linewidth=width, zorder=3)
-        axes.plot(*past[-1], "s" if row == scene.ego else "o", color=colour, markersize=6, zorder=5)
+        marker = "s" if row == scene.ego else _MARKERS.get(scene.tracks.type[row], "o")[0]
+        axes.plot(*past[-1], marker, color=colour, markersize=6, zorder=5)
 
     shade = ScalarMappable(Normalize(0, np.ceil(10 * forecast.probabilities.max()) / 10), _SHADES)
     for row, modes, probabilities in zip(rows, forecast.trajectories, forecast.probabilities, strict=True):
@@ -45,11 +60,28 @@ def draw(scene: Scene, forecast: Forecast) -> Figure:
             axes.plot(*line.T, color=blue, linewidth=2, marker="o", markevery=[-1], markersize=6, zorder=2)
         axes.plot(*scene.future[row].T, "--", color=_TRUTH, linewidth=1.2, marker="*", markevery=[-1], ms=10, zorder=4)
 
-    _frame(axes, np.vstack([scene.tracks.position[rows].reshape(-1, 2), forecast.trajectories.reshape(-1, 2)]))
+    shown = [scene.tracks.position[rows], forecast.trajectories]
+    if forecast.proposals is not None:
+        shown.append(forecast.proposals)
+        refinements = np.stack([forecast.proposals, forecast.trajectories[:, :, -1]], axis=2).reshape(-1, 2, 2)
+        axes.add_collection(LineCollection(list(refinements), colors=_GOAL, linewidths=1, linestyles=":", zorder=4))
+        axes.plot(*refinements[:, 0].T, "x", color=_GOAL, markersize=7, zorder=4)
+
+    _frame(axes, np.vstack([points.reshape(-1, 2) for points in shown]))
     axes.set_title(f"Scene {scene.id} ({scene.city})", parse_math=False)
     figure.colorbar(shade, ax=axes, label="probability", shrink=0.6)
     figure.legend(handles=_legend(scene, forecast), loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def _draw_map(axes: Axes, scene: Scene) -> None:
+    axes.add_collection(PolyCollection(scene.crossings.split(), facecolors=_CROSSING, zorder=0))
+    axes.add_collection(LineCollection(scene.boundaries.split(), colors=_BOUNDARY, linewidths=0.6, zorder=0))
+    axes.add_collection(LineCollection(scene.lanes.centrelines.split(), **_centrelines(scene), zorder=0))
+
+
+def _centrelines(scene: Scene) -> dict[str, Any]:
+    return {"color": _LANE, "linewidth": 1.2, "linestyle": ":" if len(scene.boundaries.lengths) else "-"}
 
 
 def _frame(axes: Axes, points: np.ndarray) -> None:
@@ -61,14 +93,22 @@ def _frame(axes: Axes, points: np.ndarray) -> None:
     axes.add_artist(AnchoredSizeBar(axes.transData, metres, f"{metres} m", "lower left", pad=0.6, frameon=False))
 
 
-def _legend(scene: Scene, forecast: Forecast) -> list[Line2D]:
+def _legend(scene: Scene, forecast: Forecast) -> list[Artist]:
+    kinds = dict(_MARKERS[kind] for kind in sorted({*scene.tracks.type[scene.agents()]} & {*_MARKERS}))
     entries = [
         (True, Line2D([], [], color=_PAST, linewidth=2.4, marker="o", label="past")),
         (True, Line2D([], [], color=_SHADES(0.7), linewidth=2, marker="o", label="forecasts")),
         (scene.has_truth, Line2D([], [], color=_TRUTH, linestyle="--", marker="*", markersize=10, label="truth")),
         (len(forecast.track_ids) < len(scene.past), Line2D([], [], color=_OTHER, marker="o", label="other agents")),
         (scene.ego is not None, Line2D([], [], color=_OTHER, linestyle="", marker="s", label="ego vehicle")),
-        (len(scene.lanes.ids) > 0, Line2D([], [], color=_LANE, label="lane centrelines")),
+        (len(scene.lanes.ids) > 0, Line2D([], [], **_centrelines(scene), label="lane centrelines")),
+        (len(scene.boundaries.lengths) > 0, Line2D([], [], color=_BOUNDARY, linewidth=0.8, label="lane boundaries")),
+        (len(scene.crossings.lengths) > 0, Patch(color=_CROSSING, label="crossings")),
+        *((True, Line2D([], [], color=_OTHER, linestyle="", marker=mark, label=name)) for mark, name in kinds.items()),
+        (
+            forecast.proposals is not None,
+            Line2D([], [], color=_GOAL, ls=":", marker="x", label="goals before refining"),
+        ),
         (forecast.lane_use is not None, Line2D([], [], color=_KEPT, linewidth=2.5, label="selected lanes")),
     ]
     return [line for shown, line in entries if shown]

@@ -19,7 +19,7 @@ from jaxmotion import models, runs, weights
 from jaxmotion.evaluation.evaluate import evaluate, means
 from jaxmotion.failures import RunFailed
 from jaxmotion.forecasting import Forecaster
-from jaxmotion.training import cluster, logs, memory, signals
+from jaxmotion.training import cluster, logs, memory, signals, warm_start
 from jaxmotion.training.checkpoints import Checkpoint
 from jaxmotion.training.recorder import Recorder
 from jaxmotion.training.step import State, initial_state, state_shapes
@@ -46,32 +46,35 @@ class Progress:
 
 def train_and_evaluate(config: ConfigDict, store: Store, workdir: files.PathLike) -> Ending:
     models.graph_builder(config, store.spec)  # refuses a bad config before the folder is touched
+    architecture, start = weights.Architecture(config, store.spec), None
+    if config.init_from and not cluster.from_first_host(lambda: runs.exists(workdir)):
+        start = warm_start.initial_params(architecture)  # likewise
     recorder = Recorder(workdir, runs.Description(config, store.spec, store.split("train").fingerprint))
     with signals.stop_requests() as stop, contextlib.closing(recorder):
         last = cluster.from_first_host(recorder.open)
-        ending = _Loop(config, store, recorder, stop).run(last)
+        ending = _Loop(architecture, store, recorder, stop).run(last, start)
         cluster.from_first_host(recorder.finish)
     return ending
 
 
 class _Loop:
-    def __init__(self, config: ConfigDict, store: Store, recorder: Recorder, stop: threading.Event):
-        self.config, self.recorder, self.stop = config, recorder, stop
+    def __init__(self, architecture: weights.Architecture, store: Store, recorder: Recorder, stop: threading.Event):
+        self.architecture, self.recorder, self.stop = architecture, recorder, stop
+        self.config = config = architecture.config
         self.scenes = store.split("train")
         self.validation = store.split("val") if "val" in store.splits else None
-        self.architecture = weights.Architecture(config, store.spec)
         self.trainer = Trainer(self.architecture, self.scenes)
         self.epochs = self.trainer.epochs
         self.end = min(len(self.epochs), config.train.max_steps or len(self.epochs))
         self.forecaster: Forecaster | None = None
         self.progress = Progress()
 
-    def run(self, last: Checkpoint | None) -> Ending:
+    def run(self, last: Checkpoint | None, start: weights.Params | None) -> Ending:
         step = last.step if last else 0
         if step >= self.end:
             log.info("%s is already at step %d, so there is nothing to train.", self.recorder.workdir, step)
             return Ending(step, interrupted=False)
-        state = self._starting_state(last)
+        state = self._starting_state(last, start)
         self._announce(step)
         bad_steps, began = 0, time.monotonic() - self.progress.seconds
         steps = self.trainer.steps(state, step, self.end, lambda: self.stop.is_set() or self.recorder.failed)
@@ -98,9 +101,9 @@ class _Loop:
                     profile.close()
         return Ending(step, interrupted=step < self.end)
 
-    def _starting_state(self, last: Checkpoint | None) -> State:
+    def _starting_state(self, last: Checkpoint | None, start: weights.Params | None) -> State:
         if last is None:
-            return initial_state(self.architecture, self.architecture.initial())
+            return initial_state(self.architecture, start or warm_start.initial_params(self.architecture))
         self.progress = Progress(**last.progress or {})
         return weights.from_names(last.arrays, state_shapes(self.architecture), self.recorder.workdir)
 
@@ -148,8 +151,8 @@ class _Loop:
             return {}
         params = outcome.state.params
         self.forecaster = self.forecaster or Forecaster(self.architecture, params, self.trainer.devices)
-        self.forecaster.params = params
-        metrics = means(evaluate(self.forecaster, self.validation).model)
+        self.forecaster.use(params)
+        metrics = means(evaluate(self.forecaster, self.validation, worlds=False).model)
         shown = (metrics[name] for name in ("min_ade_6", "min_fde_6", "miss_rate_6"))
         log.info("Step %d, validation: minADE %.3f, minFDE %.3f, miss rate %.3f", outcome.step, *shown)
         return {f"val_{name}": value for name, value in metrics.items()}

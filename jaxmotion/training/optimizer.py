@@ -25,6 +25,9 @@ def learning_rate(config: ConfigDict, step: int, steps_per_epoch: int, epochs: i
     warmup = round(config.warmup * steps)
     if step < warmup:
         return config.learning_rate * (step + 1) / warmup
+    if config.schedule == "two_drops":  # FTGN's: to a fifth after 24 epochs of 36, and again after 30
+        epoch = step // steps_per_epoch
+        return config.learning_rate / 5 ** ((36 * epoch >= 24 * epochs) + (36 * epoch >= 30 * epochs))
     progress = {
         "constant": 0.0,
         "cosine": (step - warmup) / max(steps - warmup, 1),

@@ -100,3 +100,21 @@ def rotation(angle):
 
 def angle_of(move, otherwise):
     return np.arctan2(move[1], move[0]) if np.linalg.norm(move) >= 1e-4 else otherwise
+
+
+def gru(p, x, state):
+    r, z, n = np.split(linear(p["from_input"], x), 3, axis=-1)
+    own_r, own_z, own_n = np.split(linear(p["from_state"], state), 3, axis=-1)
+    keep = sigmoid(z + own_z)
+    return (1 - keep) * np.tanh(n + sigmoid(r + own_r) * own_n) + keep * state
+
+
+def focal_frame(scene):
+    """The origin, and the rotation into the frame, for a focal agent that moves."""
+    track = scene.past[scene.focal]
+    moves = [track[t] - track[t - 2] for t in range(-4, 0)]
+    return track[-1], rotation(angle_of(np.nanmean(moves, axis=0), None))
+
+
+def smooth_l1(errors):
+    return np.where(abs(errors) < 1, errors**2 / 2, abs(errors) - 0.5)

@@ -76,10 +76,7 @@ def updated(p, state, edges):
 def gru_decoder(p, local, modes, ramp):
     state, positions = np.tile(local, (len(modes), 1)), []
     for t in range(1, 31):
-        r, z, n = np.split(blocks.linear(p["gru"]["from_input"], modes), 3, axis=1)
-        own_r, own_z, own_n = np.split(blocks.linear(p["gru"]["from_state"], state), 3, axis=1)
-        keep = blocks.sigmoid(z + own_z)
-        state = (1 - keep) * np.tanh(n + blocks.sigmoid(r + own_r) * own_n) + keep * state
+        state = blocks.gru(p["gru"], modes, state)
         positions.append(blocks.mlp(p["position"], state) * (t * ramp or 1))
     return np.stack(positions, axis=1), blocks.mlp(p["logit"], np.hstack([modes, np.tile(local, (len(modes), 1))]))[
         :, 0

@@ -1,0 +1,39 @@
+"""FTGN with its paper's recipe, in which the backbone starts from a trained VectorNet.
+
+    jaxmotion train --config vectornet --data DATA --workdir BACKBONE
+    jaxmotion train --config ftgn --config.init_from=BACKBONE --data DATA --workdir RUN
+
+Published, on Argoverse 1 validation: minADE 0.73, minFDE 1.08, miss rate 0.10, brier-minFDE 1.68.
+"""
+
+from ml_collections import ConfigDict
+
+from . import vectornet
+from .common import Variants, finish
+
+VARIANTS: Variants = {
+    # Table 1
+    "backbone_only": {"model.name": "vectornet"},
+    "no_memory": {"model.goals": False, "model.scene_memory": False, "model.sequential_memory": False},
+    "sequential_memory": {"model.goals": False, "model.scene_memory": False},
+    "scene_memory": {"model.goals": False, "model.sequential_memory": False},
+    "no_goals": {"model.goals": False},
+    "no_goal_loss": {"model.goal_loss": False},
+    # Table 5
+    "context_goals": {"model.goal_source": "context"},
+    "agent_goals": {"model.goal_source": "agent"},
+    **vectornet.VARIANTS,
+}
+
+
+def get_config(variants: str = "") -> ConfigDict:
+    config = vectornet.backbone_config()
+    model = config.model
+    model.name = "ftgn"
+    model.sequential_memory = True
+    model.scene_memory = True
+    model.memory_layers = 3
+    model.goals = True
+    model.goal_source = "both"  # or "context", or "agent"
+    model.goal_loss = True
+    return finish(config, variants, VARIANTS, vectornet.SHORT)

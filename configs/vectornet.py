@@ -1,0 +1,44 @@
+"""VectorNet, FTGN's backbone alone, with FTGN's recipe.
+
+    jaxmotion train --config vectornet --data DATA --workdir RUN
+
+Published by FTGN's authors, on Argoverse 1 validation: minADE 0.81, minFDE 1.32, miss rate 0.15.
+"""
+
+from ml_collections import ConfigDict
+
+from .common import Variants, base_config, finish
+
+VARIANTS: Variants = {"focal_lanes": {"graph.lanes_of_all": False}}
+
+# The same functions, from a start and in units that make the first steps count.
+SHORT = {"model.self_gain": 3.0, "model.input_unit": 5.0}
+
+
+def backbone_config() -> ConfigDict:
+    config = base_config()
+    graph = config.graph
+    graph.lane_reach = 50.0  # metres
+    graph.lanes_of_all = True
+    graph.contact_distance = 2.0
+    graph.group_steps = 2
+    graph.scale_spread = 0.25
+    graph.shift_deviation = 0.2
+
+    model = config.model
+    model.name = "vectornet"
+    model.width = 128
+    model.heads = 2
+    model.polyline_layers = 3
+    model.temperature = 0.3  # divides the scores, except in the loss
+    model.input_unit = 1.0  # metres
+    model.self_gain = 0.0  # if not 0, the global graph starts out with each node attending to itself
+
+    config.optimizer.update({"learning_rate": 1e-4, "schedule": "two_drops", "weight_decay": 0.0})
+    # Attention over all nodes is dense within a pack, so a pack of few scenes wastes least.
+    config.train.update({"epochs": 36, "batch_size": 64, "pack_size": 2})
+    return config
+
+
+def get_config(variants: str = "") -> ConfigDict:
+    return finish(backbone_config(), variants, VARIANTS, SHORT)

@@ -1,0 +1,166 @@
+"""HeteroGCN's dynamic heterogeneous graph (its section IV), in the focal agent's frame."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from data_pipeline.graphs import geometry
+from data_pipeline.graphs.base import Array, Frames, GraphBuilder, Reference, Targets, check_reach
+from data_pipeline.graphs.lane_search import LaneGraph
+from data_pipeline.scene import AgentType, DatasetSpec, LaneType, Scene
+
+UNIT = 10.0
+"""Metres. Places are given in this unit, and velocities in it a second, so that all features are of a size."""
+
+
+def feature_counts(types: bool, snapshot_steps: int) -> tuple[int, int, int]:
+    """Of an agent's state, its moves, and a lane node."""
+    return 2 + types * (4 + len(AgentType)), 3 * snapshot_steps, 4 + types * len(LaneType)
+
+
+class AgentNodes(NamedTuple):
+    present: Bool[Array, "agents snapshots"]
+    state: Float[Array, "agents snapshots features"]  # its place comes first
+    moves: Float[Array, "agents snapshots features"]  # for each step: x and y in metres, and whether they are known
+
+
+class LaneNodes(NamedTuple):
+    features: Float[Array, "lanes features"]  # its place comes first
+
+
+class Links(NamedTuple):
+    """A column of edges for each snapshot, or one for all."""
+
+    senders: Int[Array, "edges snapshots"]
+    receivers: Int[Array, "edges snapshots"]
+    mask: Bool[Array, "edges snapshots"]
+
+
+class Current(NamedTuple):
+    """The agents that are present now, as in `targets`."""
+
+    agent: Int[Array, "forecasts"]
+
+
+class HeteroGraph(NamedTuple):
+    agents: AgentNodes
+    lanes: LaneNodes
+    lane_to_lane: Links
+    lane_to_agent: Links  # reversed, they are the edges from agents to lanes
+    agent_to_agent: Links
+    current: Current
+    targets: Targets
+
+
+class _Snapshots(NamedTuple):
+    """An agent at its latest row in each snapshot, along the map's axes. Its position is NaN if it has none."""
+
+    position: Complex[np.ndarray, "agents snapshots"]
+    velocity: Complex[np.ndarray, "agents snapshots"]
+    heading: Complex[np.ndarray, "agents snapshots"]
+    moves: Complex[np.ndarray, "agents snapshots steps"]  # NaN if unknown
+
+
+@dataclasses.dataclass(frozen=True)
+class HeteroGraphBuilder(GraphBuilder):
+    spec: DatasetSpec
+    types: bool  # also adds velocity and heading to an agent's state
+    snapshot_steps: int  # τ
+    lane_spacing: float  # metres
+    nearest_lanes: int  # k
+    lane_radius: float  # metres, within which those must lie
+    standing_speed: float  # m/s; no lane opposes a slower agent
+    least_depth: int
+    most_depth: int
+    agent_distance: float  # δ_aa: metres, in the L1 norm
+
+    def __post_init__(self) -> None:
+        check_reach("lane_radius", self.lane_radius)
+
+    @property
+    def references(self) -> dict[tuple[str, str], Reference]:
+        agents, lanes = Reference("agents"), Reference("lanes")
+        return {
+            ("lane_to_lane", "senders"): lanes,
+            ("lane_to_lane", "receivers"): lanes,
+            ("lane_to_agent", "senders"): lanes,
+            ("lane_to_agent", "receivers"): agents,
+            ("agent_to_agent", "senders"): agents,
+            ("agent_to_agent", "receivers"): agents,
+            ("current", "agent"): agents,
+        }
+
+    def __call__(self, scene: Scene) -> tuple[HeteroGraph, Frames]:
+        origin, axis = geometry.focal_frame(scene)
+        rows, current = np.flatnonzero(scene.tracks.present[:, : scene.now + 1].any(axis=1)), scene.agents()
+        frames = Frames(current, geometry.as_complex(scene.past[current, -1]), np.full(len(current), axis))
+        turn, agents = np.conj(axis), self._snapshots(scene, rows)
+        road = LaneGraph.of(scene.lanes, self.lane_spacing)
+        reached = self._search(road, agents)
+        kept = np.any(reached, axis=(0, 1))
+        renumbered, inside = np.cumsum(kept, dtype=np.int32) - 1, kept[road.earlier] & kept[road.later]
+        earlier, later = (renumbered[end[inside], None] for end in (road.earlier, road.later))
+
+        place, known = (agents.position - origin) * turn, ~np.isnan(agents.moves)
+        offset = place.T[:, :, None] - place.T[:, None]
+        near = (abs(offset.real) + abs(offset.imag) < self.agent_distance) & ~np.eye(len(rows), dtype=bool)
+        state = [np.where(np.isnan(place), 0, place) / UNIT]
+        lane = [(road.middle[kept] - origin) * turn / UNIT, road.vector[kept] * turn]
+        if self.types:
+            state += [agents.velocity * turn / UNIT, agents.heading * turn]
+            state += [scene.tracks.type[rows, None] == kind for kind in AgentType]
+            lane += [scene.lanes.attributes[road.lane[kept], 3] == kind for kind in LaneType]
+        moves = geometry.as_features(np.where(known, agents.moves, 0) * turn, known)
+        graph = HeteroGraph(
+            AgentNodes(~np.isnan(place), geometry.as_features(*state), moves.reshape(*place.shape, -1)),
+            LaneNodes(geometry.as_features(*lane)),
+            Links(earlier, later, np.ones(later.shape, bool)),
+            _links(reached[..., kept]),
+            _links(near),
+            Current(np.searchsorted(rows, current).astype(np.int32)),
+            frames.targets(scene, trained=scene.tracks.present[current, -1]),
+        )
+        return graph, frames
+
+    def _snapshots(self, scene: Scene, rows: Int[np.ndarray, "agents"]) -> _Snapshots:
+        """The last snapshot ends now, so the first may be short."""
+
+        def grouped(steps: np.ndarray) -> np.ndarray:
+            padded = np.pad(steps, ((0, 0), (-steps.shape[1] % self.snapshot_steps, 0)), constant_values=np.nan)
+            return padded.reshape(len(rows), -1, self.snapshot_steps)
+
+        def at_latest_row(steps: np.ndarray) -> np.ndarray:
+            return np.take_along_axis(grouped(steps), latest[..., None], axis=2)[..., 0]
+
+        past = geometry.as_complex(scene.past[rows])
+        latest = self.snapshot_steps - 1 - np.argmax(~np.isnan(grouped(past)[..., ::-1]), axis=2)
+        moves, recorded = grouped(np.diff(past, prepend=np.nan)), geometry.recorded_headings(scene)
+        if recorded is None or scene.tracks.velocity is None:
+            seconds = np.maximum(np.count_nonzero(~np.isnan(moves), axis=2), 1) * self.spec.step_seconds
+            velocity = np.nansum(moves, axis=2) / seconds
+            return _Snapshots(at_latest_row(past), velocity, geometry.direction(velocity, 0), moves)
+        velocity = at_latest_row(geometry.as_complex(scene.tracks.velocity[rows, : scene.now + 1]))
+        return _Snapshots(
+            at_latest_row(past), np.nan_to_num(velocity), np.nan_to_num(at_latest_row(recorded[rows])), moves
+        )
+
+    def _search(self, road: LaneGraph, agents: _Snapshots) -> Bool[np.ndarray, "snapshots agents nodes"]:
+        present = ~np.isnan(agents.position.T)
+        position, velocity, heading = (field.T[present] for field in agents[:3])
+        speed, seconds = abs(velocity), self.spec.future_steps * self.spec.step_seconds
+        gap = max(abs(road.vector).sum() / max(len(road.vector), 1), 1e-3)
+        depths = np.clip(np.ceil(speed * seconds / gap - 1e-6), self.least_depth, self.most_depth).astype(int)
+        starts = road.nearest(position, heading * (speed >= self.standing_speed), self.nearest_lanes, self.lane_radius)
+        reached = np.zeros((*present.shape, len(road.middle)), bool)
+        reached[present] = road.reached(*starts, depths)
+        return reached
+
+
+def _links(linked: Bool[np.ndarray, "snapshots receivers senders"]) -> Links:
+    counts = np.count_nonzero(linked, axis=(1, 2))
+    mask = np.arange(counts.max()) < counts[:, None]
+    ends = np.zeros((2, *mask.shape), np.int32)
+    ends[:, mask] = np.nonzero(linked)[1:]
+    return Links(ends[1].T, ends[0].T, mask.T)

@@ -1,0 +1,50 @@
+"""Argoverse 2's multi-agent metrics, which judge joint futures of all scored agents: worlds."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmotion.evaluation.metrics import MISS_DISTANCE
+
+COLLISION_DISTANCE = 1.0
+_WORLDS = 6
+
+
+def as_worlds(
+    trajectories: Float[np.ndarray, "agents modes steps 2"], probabilities: Float[np.ndarray, "agents modes"]
+) -> tuple[Float[np.ndarray, "agents worlds steps 2"], Float[np.ndarray, "worlds"]]:
+    """World k holds each agent's k-th likeliest mode, and has the mean of their probabilities."""
+    agents, order = np.arange(len(probabilities))[:, None], np.argsort(-probabilities, kind="stable")[:, :_WORLDS]
+    mean = probabilities[agents, order].mean(axis=0)
+    return trajectories[agents, order], mean / mean.sum()
+
+
+def world_metrics(
+    worlds: Float[np.ndarray, "agents worlds steps 2"],
+    probabilities: Float[np.ndarray, "worlds"],
+    truth: Float[np.ndarray, "agents steps 2"],
+) -> dict[str, float]:
+    """Of the world whose agents end nearest the truth on average."""
+    errors = np.linalg.norm(worlds - truth[:, None], axis=-1)
+    best = np.argmin(errors[..., -1].mean(axis=0))
+    final, paths = errors[:, best, -1], worlds[:, best]
+    gaps = np.linalg.norm(paths[:, None] - paths, axis=-1).min(axis=-1)
+    np.fill_diagonal(gaps, np.inf)
+    return {
+        "avg_min_ade_6": errors[:, best].mean(),
+        "avg_min_fde_6": final.mean(),
+        "avg_brier_min_fde_6": final.mean() + (1 - probabilities[best]) ** 2,
+        "actors": len(truth),
+        "actors_missed": (final > MISS_DISTANCE).sum(),
+        "actors_colliding": (gaps.min(axis=1) < COLLISION_DISTANCE).sum(),
+    }
+
+
+def summarise_worlds(columns: dict[str, np.ndarray]) -> dict[str, float]:
+    """From a value for each scene. Errors are means over scenes, and rates are shares of all actors."""
+    counts = {name: int(values.sum()) for name, values in columns.items() if name.startswith("actors")}
+    return {
+        **{name: float(values.mean()) for name, values in columns.items() if name not in counts},
+        **counts,
+        "actor_miss_rate_6": counts["actors_missed"] / counts["actors"],
+        "actor_collision_rate_6": counts["actors_colliding"] / counts["actors"],
+    }

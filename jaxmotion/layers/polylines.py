@@ -1,0 +1,99 @@
+"""VectorNet's encoder: from polylines of vectors to one node each, which then attend to each other."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Bool, Float, Int
+from ml_collections import ConfigDict
+
+from data_pipeline.graphs.ftgn import FTGNGraph, Vectors, feature_counts
+from jaxmotion.layers.basic import Hidden, Linear
+from jaxmotion.ops import segments
+from jaxmotion.ops.dropout import Dropout
+from jaxmotion.ops.sequences import attend
+
+States = Float[Array, "nodes width"]
+
+
+class Nodes(NamedTuple):
+    """Which scene each node of a pack belongs to. Its tracks come first, then its lanes."""
+
+    scene: Int[Array, "nodes"]
+    real: Bool[Array, "nodes"]
+    is_lane: Bool[Array, "nodes"]
+    scenes: int
+
+    @classmethod
+    def of(cls, graph: FTGNGraph) -> "Nodes":
+        scene = jnp.concatenate([graph.tracks.scene, graph.lanes.scene])
+        real = jnp.concatenate([graph.tracks.mask[:, 0], graph.lanes.mask[:, 0]])
+        return cls(scene, real, jnp.arange(len(scene)) >= len(graph.tracks.scene), len(graph.focal.track))
+
+    @property
+    def lanes(self) -> "Nodes":
+        return self._replace(real=self.real & self.is_lane)
+
+    def visible(self, scene: Int[Array, "queries"]) -> Bool[Array, "queries nodes"]:
+        return (scene[:, None] == self.scene) & self.real
+
+    def maximum(self, x: States) -> Float[Array, "scenes width"]:
+        return segments.maximum(x, self.scene, self.real, self.scenes)
+
+
+class Attention(nnx.Module):
+    """Without an output projection or a residual.
+
+    With a `self_gain`, keys start equal to queries and both that much larger, so that a node first attends
+    to itself and its like. Otherwise it starts as the mean of all nodes, and takes long to find itself.
+    """
+
+    def __init__(self, width: int, heads: int, rngs: nnx.Rngs, self_gain: float = 0.0):
+        self.heads = heads
+        self.query = Linear(width, width, rngs, self_gain or 1.0)
+        self.key = Linear(width, width, rngs)
+        self.value = Linear(width, width, rngs)
+        if self_gain:
+            self.key.kernel[...] = self.query.kernel[...]
+
+    def __call__(
+        self, queries: Float[Array, "queries width"], x: States, visible: Bool[Array, "queries nodes"]
+    ) -> Array:
+        """Zero for a query that sees nothing."""
+        q, k, v = self.query(queries)[None], self.key(x)[None], self.value(x)[None]
+        return attend(q, k, v, self.heads, visible, Dropout())[0] * visible.any(axis=1, keepdims=True)
+
+    def within_scenes(self, queries: Float[Array, "scenes *each width"], x: States, nodes: Nodes) -> Array:
+        flat = queries.reshape(-1, queries.shape[-1])
+        scene = jnp.arange(len(flat)) // (len(flat) // nodes.scenes)
+        return self(flat, x, nodes.visible(scene)).reshape(queries.shape)
+
+    def along(self, x: States, senders: Array, receivers: Array, mask: Bool[Array, "edges"]) -> States:
+        return segments.attend_along(self.query(x), self.key(x), self.value(x), self.heads, senders, receivers, mask)
+
+
+class Backbone(nnx.Module):
+    def __init__(self, config: ConfigDict, rngs: nnx.Rngs):
+        model, width = config.model, config.model.width
+        self.columns, self.unit = feature_counts(config.graph.types), model.input_unit
+        self.length = width**0.5 if model.self_gain else 1.0  # of a node; the Linears that follow can undo it
+        inputs = [sum(self.columns)] + [width] * (model.polyline_layers - 1)
+        self.layers = nnx.List([Hidden(size, width // 2, rngs) for size in inputs])
+        self.global_graph = Attention(width, model.heads, rngs, model.self_gain)
+
+    def encode(self, lines: Vectors, padding: tuple[int, int]) -> Float[Array, "polylines width"]:
+        x = jnp.concatenate(
+            [lines.points.reshape(*lines.mask.shape, 2 * lines.points.shape[2]) / self.unit, lines.features], -1
+        )
+        x, mask = jnp.pad(x, ((0, 0), (0, 0), padding)), lines.mask[..., None]
+        for layer in self.layers:
+            x = layer(x) * mask
+            x = jnp.concatenate([x, segments.maximum_of_others(x)], axis=-1)
+        return (x * mask).max(axis=1)
+
+    def __call__(self, graph: FTGNGraph, nodes: Nodes) -> States:
+        of_tracks, of_lanes = self.columns  # one encoder reads both, from different columns
+        x = jnp.concatenate([self.encode(graph.tracks, (0, of_lanes)), self.encode(graph.lanes, (of_tracks, 0))])
+        x *= self.length * jax.lax.rsqrt(jnp.maximum((x * x).sum(axis=-1, keepdims=True), 1e-12))
+        return self.global_graph(x, x, nodes.visible(nodes.scene))

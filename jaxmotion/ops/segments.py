@@ -1,0 +1,55 @@
+"""Maxima and attention over plain lists of rows or edges, some of which are masked."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import jraph
+from jaxtyping import Array, Bool, Float, Int
+
+
+def maximum(
+    values: Float[Array, "rows width"], segments: Int[Array, "rows"], mask: Bool[Array, "rows"], count: int
+) -> Float[Array, "count width"]:
+    """Zero for a segment without rows."""
+    peak = _maximum(jnp.where(mask[:, None], values, -jnp.inf), segments, count)
+    return jnp.where(peak == -jnp.inf, 0, peak)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _maximum(values: Array, segments: Array, count: int) -> Array:
+    return jraph.segment_max(values, segments, count)
+
+
+@_maximum.defjvp
+def _maximum_jvp(count: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Rows that tie share the gradient. It is written out, since JAX's own for a scatter is far slower."""
+    values, segments = primals
+    peak = _maximum(values, segments, count)
+    winners = (values == peak[segments]).astype(values.dtype)
+    ties = jnp.maximum(jraph.segment_sum(winners, segments, count), 1)
+    return peak, jraph.segment_sum(tangents[0] * winners, segments, count) / ties
+
+
+def maximum_of_others(values: Float[Array, "groups members width"]) -> Float[Array, "groups members width"]:
+    """For each member, over the other members of its group, and at least zero. Values must not be negative."""
+    first = values.max(axis=1, keepdims=True)
+    is_first = values == first
+    only_first = is_first & (is_first.sum(axis=1, keepdims=True) == 1)
+    return jnp.where(only_first, jnp.where(only_first, 0, values).max(axis=1, keepdims=True), first)
+
+
+def attend_along(
+    query: Float[Array, "nodes width"],
+    key: Float[Array, "nodes width"],
+    value: Float[Array, "nodes width"],
+    heads: int,
+    senders: Int[Array, "edges"],
+    receivers: Int[Array, "edges"],
+    mask: Bool[Array, "edges"],
+) -> Float[Array, "nodes width"]:
+    """Scaled dot-product attention of each node over its senders. Zero for a node that has none."""
+    q, k, v = (x.reshape(len(mask), heads, -1) for x in (query[receivers], key[senders], value[senders]))
+    logits = jnp.where(mask[:, None], (q * k).sum(axis=-1) * q.shape[-1] ** -0.5, -1e30)
+    weights = jraph.segment_softmax(logits, receivers, len(query)) * mask[:, None]
+    return jraph.segment_sum((weights[..., None] * v).reshape(len(mask), -1), receivers, len(query))
