@@ -74,6 +74,8 @@ class Network:
 
         def draw(path, leaf):
             deviation = leaf.shape[0] ** -0.5 if path[-1].key == "kernel" else 0.3
+            if "with_time" in str(path):  # added ten times over, it would magnify rounding
+                deviation /= 4
             return random.normal(path[-1].key == "scale", deviation, leaf.shape).astype(np.float32)
 
         self.params = jax.tree.map_with_path(draw, self.architecture.shapes)

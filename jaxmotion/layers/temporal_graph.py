@@ -21,7 +21,7 @@ class TemporalGraph(nnx.Module):
         width = config.width
         self.frequencies = nnx.Param(jnp.asarray(np.logspace(0, -9, width), float))
         self.phases = nnx.Param(jnp.zeros(width))
-        self.with_time = SkipMLP(width, width, width, rngs, config.output_init)
+        self.with_time = SkipMLP(width, width, width, rngs, gain=0.25)  # small, as it is added to the state each time
         self.attention = Attention(width, config.heads, rngs)
 
     def __call__(self, x: States, graph: FTGNGraph) -> Float[Array, "groups nodes width"]:
