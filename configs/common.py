@@ -39,6 +39,7 @@ def base_config() -> ConfigDict:
     model.output_init = 1.0  # multiplies the first weights of the layer that gives positions
 
     config.optimizer = optimizer = ConfigDict()  # AdamW
+    optimizer.muon = False  # whether Muon takes the hidden Linears' kernels
     optimizer.learning_rate = 5e-4
     optimizer.schedule = "cosine_by_epoch"  # or "cosine", which moves each step, "two_drops" or "constant"
     optimizer.warmup = 0.0  # as a share of all steps

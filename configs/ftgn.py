@@ -36,4 +36,4 @@ def get_config(variants: str = "") -> ConfigDict:
     model.goals = True
     model.goal_source = "both"  # or "context", or "agent"
     model.goal_loss = True
-    return finish(config, variants, VARIANTS, vectornet.SHORT)
+    return finish(config, variants, VARIANTS, {**vectornet.SHORT, "optimizer.learning_rate": 1e-3})

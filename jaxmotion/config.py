@@ -22,7 +22,7 @@ _CHOICES = {
 }
 _POSITIVE = (
     *("model.width", "model.heads", "model.modes", "model.temperature", "model.input_unit", "model.polyline_layers"),
-    *("graph.group_steps", "graph.snapshot_steps", "graph.lane_spacing", "graph.nearest_lanes"),
+    *("graph.patch_steps", "graph.group_steps", "graph.snapshot_steps", "graph.lane_spacing", "graph.nearest_lanes"),
     *("optimizer.learning_rate", "train.epochs", "train.batch_size", "train.pack_size", "train.log_every"),
     *("train.checkpoint_every", "train.max_bad_steps"),
 )

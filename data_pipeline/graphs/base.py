@@ -37,6 +37,7 @@ class Targets(NamedTuple):
 
     future: Float[Array, "agents steps 2"]  # metres, in the agent's frame
     counted: Bool[Array, "agents steps"]  # the steps that enter the loss
+    weights: Float[Array, "agents"] | None = None  # in the loss, for a model that asks for them
 
 
 class Frames(NamedTuple):
@@ -74,6 +75,10 @@ class GraphBuilder(abc.ABC):
 
     @abc.abstractmethod
     def __call__(self, scene: Scene) -> tuple[Graph, Frames]: ...
+
+    def for_training(self) -> "GraphBuilder":
+        """One that may leave out rows which the loss doesn't need."""
+        return self
 
     def augmented(self, graph: Graph, random: np.random.Generator) -> Graph:
         """For training. It must keep the size of each set, since packs are planned before it."""

@@ -10,6 +10,7 @@ from data_pipeline.scene import Polylines, Scene
 
 STANDSTILL = 1e-4
 """Metres. Parked tracks jitter by less than this, which must not set a heading."""
+WINDOW = 5  # steps, of a recent velocity
 
 
 def as_complex(points: Float[np.ndarray, "*shape 2"]) -> Complex[np.ndarray, "*shape"]:
@@ -53,6 +54,13 @@ def last_moves(past: Complex[np.ndarray, "tracks steps"]) -> Complex[np.ndarray,
     """From the row before the last step to the last step, across any gap. NaN for a track without both."""
     steps_back = np.argmax(~np.isnan(past[:, -2::-1]), axis=1)
     return past[:, -1] - past[np.arange(len(past)), -2 - steps_back]
+
+
+def recent_velocity(past: Complex[np.ndarray, "tracks steps"]) -> Complex[np.ndarray, "tracks"]:
+    """The mean move over the last five steps, or as many of them as a track has. NaN without the last row."""
+    recent = past[:, -WINDOW - 1 :]
+    first = np.argmax(~np.isnan(recent), axis=1)
+    return (recent[:, -1] - recent[np.arange(len(past)), first]) / np.maximum(recent.shape[1] - 1 - first, 1)
 
 
 def ego_frame(scene: Scene) -> tuple[complex, complex]:

@@ -11,12 +11,14 @@ from data_pipeline.graphs.base import GraphBuilder
 from data_pipeline.graphs.ftgn import FTGNGraphBuilder
 from data_pipeline.graphs.heterogcn import HeteroGraphBuilder
 from data_pipeline.graphs.hivt import HiVTGraphBuilder
+from data_pipeline.graphs.hivt_fast import FastGraphBuilder
 from data_pipeline.graphs.tsgn import TSGNGraphBuilder
 from data_pipeline.scene import DatasetSpec
 from jaxmotion.models.base import Model
 from jaxmotion.models.ftgn import FTGN
 from jaxmotion.models.heterogcn import HeteroGCN
 from jaxmotion.models.hivt import HiVT
+from jaxmotion.models.hivt_fast import FastHiVT
 from jaxmotion.models.tsgn import TSGN
 from jaxmotion.models.vectornet import VectorNet
 
@@ -30,6 +32,7 @@ class Entry(NamedTuple):
 
 MODELS = {
     "hivt": Entry(HiVTGraphBuilder, HiVT, "hivt_64"),
+    "hivt_fast": Entry(FastGraphBuilder, FastHiVT, "hivt_64_fast"),
     "tsgn": Entry(TSGNGraphBuilder, TSGN, "tsgn"),
     "vectornet": Entry(FTGNGraphBuilder, VectorNet, "vectornet", focal_only=True),
     "ftgn": Entry(FTGNGraphBuilder, FTGN, "ftgn", focal_only=True),

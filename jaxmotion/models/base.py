@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
@@ -55,3 +57,11 @@ def ramped(positions: Float[Array, "*rows steps 2"], ramp: float) -> Float[Array
 def goal_unit(config: ConfigDict, steps: int) -> float:
     """What `ramped` multiplies the last step by. Goals are predicted and encoded in this many metres."""
     return config.output_ramp * steps or 1.0
+
+
+def to_goals(
+    way: Float[Array, "agents modes 2*(steps-1)"], goals: Float[Array, "agents modes 2"], ramp: float
+) -> Float[Array, "agents modes steps 2"]:
+    """Trajectories in metres that end at the goals. With a ramp, `way` is the offset from the straight line."""
+    way, goals = way.reshape(*goals.shape[:2], -1, 2), goals[:, :, None]
+    return ramped(jnp.concatenate([way + bool(ramp) * jax.lax.stop_gradient(goals), goals], axis=2), ramp)

@@ -12,7 +12,7 @@ from jaxmotion.layers.goals import GoalEncoder, GoalProposer
 from jaxmotion.layers.polylines import Attention, Backbone, Nodes, States
 from jaxmotion.layers.recurrent import GRU
 from jaxmotion.layers.temporal_graph import SceneMemory, TemporalGraph
-from jaxmotion.models.base import Output, goal_unit, ramped
+from jaxmotion.models.base import Output, goal_unit, to_goals
 from jaxmotion.models.vectornet import DirectDecoder, FocalModel
 from jaxmotion.ops.dropout import Dropout
 
@@ -31,9 +31,8 @@ class GoalDecoder(nnx.Module):
         proposals = self.propose(focal, context)
         goals = proposals + self.refine(self.encode(proposals, focal, x, nodes)) / self.unit
         encoded = self.encode(goals, focal, x, nodes)
-        way = ramped(self.complete(beside_each(encoded, focal)).reshape(*goals.shape[:2], -1, 2), self.ramp)
         return Output(
-            positions=jnp.concatenate([way, goals[:, :, None] * self.unit], axis=2),
+            positions=to_goals(self.complete(beside_each(encoded, focal)), goals, self.ramp),
             logits=self.score(encoded)[..., 0] / self.temperature,
             proposals=proposals * self.unit,
         )

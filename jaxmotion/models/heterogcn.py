@@ -13,7 +13,7 @@ from jaxmotion.layers.basic import MLP, Hidden, Linear, beside_each
 from jaxmotion.layers.convolution import ByType, GraphConvolution, Snapshot, States
 from jaxmotion.layers.recurrent import GRU
 from jaxmotion.models import nearest_goal
-from jaxmotion.models.base import Model, Output, Terms, goal_unit, ramped
+from jaxmotion.models.base import Model, Output, Terms, to_goals
 from jaxmotion.ops import segments
 from jaxmotion.ops.dropout import Dropout
 
@@ -65,7 +65,7 @@ class GoalDecoder(nnx.Module):
 
     def __init__(self, config: ConfigDict, steps: int, rngs: nnx.Rngs):
         width, gain = config.width, config.output_init
-        self.ramp, self.unit, self.temperature = config.output_ramp, goal_unit(config, steps), config.temperature
+        self.ramp, self.temperature = config.output_ramp, config.temperature
         self.goals = MLP(width, width, 2 * config.modes, rngs, gain=gain)
         self.embedding = MLP(2, width, width, rngs)
         self.complete = MLP(2 * width, width, 2 * (steps - 1), rngs, gain=gain)
@@ -74,9 +74,7 @@ class GoalDecoder(nnx.Module):
     def __call__(self, x: States) -> Output:
         goals = self.goals(x).reshape(len(x), -1, 2)
         each = beside_each(self.embedding(jax.lax.stop_gradient(goals)), x)
-        way = ramped(self.complete(each).reshape(*goals.shape[:2], -1, 2), self.ramp)
-        positions = jnp.concatenate([way, goals[:, :, None] * self.unit], axis=2)
-        return Output(positions, self.score(each)[..., 0] / self.temperature)
+        return Output(to_goals(self.complete(each), goals, self.ramp), self.score(each)[..., 0] / self.temperature)
 
 
 class ConvolutionModule(nnx.Module):

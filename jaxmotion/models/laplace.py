@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from data_pipeline.graphs.base import Targets
 from jaxmotion.models.base import Model, Output, Terms
@@ -13,21 +13,29 @@ def positive_scale(raw: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jax.nn.elu(raw) + 1.001
 
 
+def surprise(error: Float[Array, "*shape"], scale: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The negative log-likelihood."""
+    return jnp.log(2 * scale) + jnp.abs(error) / scale
+
+
+def last_counted(targets: Targets) -> Bool[Array, "agents steps"]:
+    return targets.counted & (targets.counted.cumsum(axis=1) == targets.counted.sum(axis=1, keepdims=True))
+
+
 def loss_sums(output: Output, targets: Targets, by_endpoint: bool = False) -> Terms:
     """The winner is the mode with the least summed error, or the least error at the last counted step."""
     assert output.scales is not None
     counted, steps = targets.counted, targets.counted.sum(axis=1)
     errors = output.positions - targets.future[:, None]
     distances = jnp.linalg.norm(jax.lax.stop_gradient(errors), axis=-1) * counted[:, None]
-    judged = counted & (counted.cumsum(axis=1) == steps[:, None]) if by_endpoint else counted
+    judged = last_counted(targets) if by_endpoint else counted
     winner = jax.nn.one_hot((distances * judged[:, None]).sum(axis=-1).argmin(axis=1), errors.shape[1])
 
     error, scale = ((x * winner[..., None, None]).sum(axis=1) for x in (errors, output.scales))
-    regression = jnp.log(2 * scale) + jnp.abs(error) / scale
     soft_target = jax.nn.softmax(-distances.sum(axis=-1) / jnp.maximum(steps, 1)[:, None])
     classification = optax.softmax_cross_entropy(output.logits, soft_target)
     return {
-        "regression": jnp.sum(regression * counted[..., None]),
+        "regression": jnp.sum(surprise(error, scale) * counted[..., None]),
         "classification": jnp.sum(classification * (steps > 0)),
     }
 

@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 class Trainer:
     def __init__(self, architecture: Architecture, scenes: Scenes, devices: mesh.Devices | None = None):
         self.config = config = architecture.config
-        builder = models.graph_builder(config, architecture.spec)
+        builder = models.graph_builder(config, architecture.spec).for_training()
         measured = cluster.from_first_host(lambda: sizes.measure(scenes, builder))
         train = config.train
         self.epochs = Epochs(measured, train.batch_size, train.pack_size, train.epochs, config.seed)

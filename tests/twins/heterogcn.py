@@ -117,7 +117,8 @@ def forecast(p, config, scene):
     for row in np.flatnonzero(~np.isnan(scene.past[:, -1, 0])):
         goals = blocks.mlp(decoder["goals"], h[row]).reshape(6, 2)
         each = np.hstack([blocks.mlp(decoder["embedding"], goals), np.tile(h[row], (6, 1))])
-        offsets = np.hstack([blocks.mlp(decoder["complete"], each), goals]).reshape(6, 30, 2) * ramp
+        way = blocks.mlp(decoder["complete"], each) + (np.tile(goals, 29) if model.output_ramp else 0)
+        offsets = np.hstack([way, goals]).reshape(6, 30, 2) * ramp
         scores = blocks.mlp(decoder["score"], each)[:, 0] / model.temperature
         results[scene.tracks.ids[row]] = offsets @ turn.T + scene.past[row, -1], scores
     return results

@@ -1,0 +1,46 @@
+"""HiVT's blocks with our own inputs, loss and recipe, for the most accuracy in the least time.
+
+    jaxmotion train --config hivt_64_fast --data DATA --workdir RUN
+
+docs/performance.md has its figures, and what each variant below costs in accuracy.
+"""
+
+from ml_collections import ConfigDict
+
+from .common import SHORT, Variants, base_config, finish
+
+VARIANTS: Variants = {
+    "no_mirror": {"graph.mirror": False},
+    "no_offsets": {"model.offsets": False},
+    "no_focal_weight": {"graph.focal_weight": 1.0},
+    "last_move_heading": {"graph.heading_distance": 0.0},
+    "no_lanes": {"graph.lanes": 0},
+    "no_neighbours": {"graph.neighbours": 0},
+    "laplace_loss": {"model.distance_loss": False},
+    "adamw": {"optimizer.muon": False},
+}
+
+
+def get_config(variants: str = "") -> ConfigDict:
+    config = base_config()
+    config.update_from_flattened_dict(SHORT)
+    graph = config.graph
+    graph.patch_steps = 5  # the temporal encoder has a token for this many steps
+    graph.neighbours = 8
+    graph.lanes = 32
+    graph.heading_distance = 2.0
+    graph.focal_weight = 3.0
+    graph.mirror = True
+
+    model = config.model
+    model.name = "hivt_fast"
+    model.width = 64
+    model.heads = 8
+    model.temporal_layers = 2
+    model.gated = True
+    model.offsets = True  # from constant velocity
+    model.distance_loss = True
+
+    config.optimizer.update({"muon": True, "learning_rate": 4e-3, "weight_decay": 0.05})
+    config.train.update({"epochs": 30, "batch_size": 32, "pack_size": 16})
+    return finish(config, variants, VARIANTS)
