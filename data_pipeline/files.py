@@ -70,7 +70,7 @@ def output_format(path: PathLike, known: Collection[str]) -> str:
     """The extension of an output's name, if it is a known one."""
     extension = os.path.splitext(path)[1].lower()
     if extension not in known:
-        raise InputError(f"--out {path}: end the name with {' or '.join(known)}.")
+        raise InputError(f"{path}: end the name with {' or '.join(known)}.")
     return extension
 
 
@@ -108,7 +108,7 @@ def read_versioned(path: PathLike, newest: int) -> dict[str, Any]:
     try:
         record = json.loads(epath.Path(path).read_bytes())
         version = int(record["format_version"])
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, RecursionError, OverflowError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it from a copy, or make it again.") from None
     if version > newest:
         raise NewerFormat(

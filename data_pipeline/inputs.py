@@ -1,38 +1,63 @@
-"""Turns the INPUT arguments of a command into scenes."""
+"""Turns the INPUT and RAW arguments of a command into scenes."""
 
+import contextlib
+import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+from data_pipeline import limits
 from data_pipeline.errors import InputError
-from data_pipeline.readers import layouts
-from data_pipeline.readers.base import RawScenes
-from data_pipeline.scene import Scene, Scenes
+from data_pipeline.readers import archives, argoverse1, layouts, own_tracks, table, track_columns
+from data_pipeline.readers.base import RawDataset, RawScenes
+from data_pipeline.readers.track_columns import TableOptions
+from data_pipeline.scene import DatasetSpec, Scene, Scenes
 from data_pipeline.store import Store, is_store
 
 
-def open_inputs(inputs: Sequence[str], maps: Path | None = None, split: str = "val") -> Scenes:
-    """Raw scene files and folders of them, or one split of one store."""
+class Source(NamedTuple):
+    """What the flags say about the inputs."""
+
+    maps: Path | None = None
+    split: str = "val"
+    table: TableOptions = TableOptions()
+
+
+def open_dataset(raw: Sequence[Path], source: Source, spec: DatasetSpec = own_tracks.SPEC) -> RawDataset:
+    """One dataset's folder or archive, or tables of tracks, which are cut to `spec`."""
+    if all(path.is_file() and not archives.is_archive(path) for path in raw):
+        if not _is_own_table(raw[0], source.table):
+            raise InputError(f"{raw[0]} is one scene of a dataset. Give the folder that holds train and val.")
+        return own_tracks.open_dataset(raw, source.table, spec)
+    if len(raw) > 1:
+        raise InputError(
+            f"{next(path for path in raw if not path.is_file())} is not a table. Give it alone, or check it."
+        )
+    if source.table != TableOptions() or spec != own_tracks.SPEC:
+        raise InputError(
+            f"{raw[0]} is not a table, so a table's flags don't apply. Name the tables, or drop the flags."
+        )
+    return layouts.open_dataset(raw[0], source.maps)
+
+
+def open_inputs(inputs: Sequence[str], source: Source, spec: DatasetSpec | None = None) -> Scenes:
+    """Raw scene files, folders and archives of them; one split of one store; or tables, which are cut to `spec`."""
     if stores := [path for path in inputs if is_store(path)]:
         if len(inputs) > 1:
             raise InputError(f"{stores[0]} is a store, which must be the only input. Run once for each.")
-        return Store(stores[0]).split(split)
-    paths = [file for given in inputs for file in _files(Path(given))]
-    layout, by_id = layouts.layout_of(paths), dict[str, str]()
-    for path in paths:
-        if (scene_id := layout.scene_id(path)) in by_id:
-            raise InputError(
-                f"{by_id[scene_id]} and {path} have the same scene ID, so their forecasts couldn't be told apart. "
-                "Run once for each."
-            )
-        by_id[scene_id] = path
-    return layout.open_files(paths, maps)
+        return Store(stores[0]).split(source.split)
+    paths, first = [file for given in inputs for file in _files(Path(given))], Path(inputs[0])
+    if _is_own_table(Path(paths[0]), source.table):
+        return own_tracks.open_tables([*map(Path, paths)], source.table, spec or own_tracks.SPEC)
+    layouts.require_distinct(paths)
+    return layouts.layout_of(paths).open_files(paths, source.maps, first.parent if first.is_file() else first)
 
 
-def open_scene(path: str, maps: Path | None = None, split: str = "val", scene_id: str | None = None) -> Scene:
+def open_scene(path: str, source: Source, scene_id: str | None = None, spec: DatasetSpec | None = None) -> Scene:
     """The scene with this ID, or the first."""
-    scenes = open_inputs([path], maps, split)
-    if isinstance(scenes, RawScenes) and scene_id is not None:  # a file is named after its scene
-        id_of = layouts.layout_of(scenes.items).scene_id
+    scenes = open_inputs([path], source, spec)
+    if isinstance(scenes, RawScenes) and scene_id is not None:  # an item is its scene's ID, or a file named after it
+        id_of = str if isinstance(scenes.reader, own_tracks.OwnTracks) else layouts.layout_of(scenes.items).scene_id
         scenes = RawScenes(scenes.reader, [item for item in scenes.items if id_of(item) == scene_id])
     for index in range(len(scenes)):
         if scene_id in ((scene := scenes[index]).id, None):
@@ -42,7 +67,23 @@ def open_scene(path: str, maps: Path | None = None, split: str = "val", scene_id
 
 def _files(path: Path) -> list[str]:
     if not path.exists():
-        raise InputError(f"{path} does not exist. Give a scene's file, a folder of them, or a store.")
+        raise InputError(f"{path} does not exist. Give a scene's file, a folder of them, a table or a store.")
+    if archives.is_archive(path):
+        folders = list(layouts.split_folders(root := archives.unpacked(path)).values())
+        return layouts.scene_files(folders[0] if len(folders) == 1 else root, "Give an archive of one split.")
     if path.is_dir():
         return layouts.scene_files(path, f"Give one split's folder, such as {path / 'val'}.")
     return [str(path)]
+
+
+def _is_own_table(path: Path, options: TableOptions) -> bool:
+    """An Argoverse file that has lost a column must not pass for a table without a map."""
+    if path.name.startswith("scenario_") and path.suffix == ".parquet":
+        return False
+    if options != TableOptions():
+        return True
+    with contextlib.suppress(InputError):  # the reader names the fault, among those of the other files
+        source = table.Source(path, track_columns.NAMES | {"argoverse1": argoverse1.COLUMNS}, limits.TABLE_BYTES)
+        roles = "objecttype" in source.keys and re.search(rb"(?i)\b(OTHERS|AGENT)\b", source.content[: 1 << 16])
+        return not (roles or {"cityname", "focaltrackid"} & {*source.keys})
+    return False

@@ -11,6 +11,8 @@ from jaxtyping import Bool, Float, Int
 
 LANE_REACH = 80.0
 """A scene keeps every lane that comes within this many metres of an observed position."""
+OWN_TRACKS = "tracks"
+"""The name of a dataset that is a user's table."""
 
 
 class AgentType(enum.IntEnum):
@@ -61,6 +63,11 @@ class DatasetSpec:
     observed_steps: int
     future_steps: int
     step_seconds: float = 0.1
+
+    def matches(self, other: "DatasetSpec") -> bool:
+        """Whether a model of one can forecast the other. Users' own tracks go with any dataset of their horizons."""
+        same_horizons = dataclasses.astuple(self)[1:] == dataclasses.astuple(other)[1:]
+        return same_horizons and (self.name == other.name or OWN_TRACKS in (self.name, other.name))
 
     def __str__(self) -> str:
         steps = f"{self.observed_steps} observed and {self.future_steps} future steps of {self.step_seconds:g} s"

@@ -29,9 +29,14 @@ class Store:
             state = "is not a finished store" if self.path.exists() else "does not exist"
             raise InputError(f"{path} {state}. Make it with `jaxmotion prepare RAW --data {path}`.")
         manifest = files.read_versioned(self.path / MANIFEST, FORMAT_VERSION)
-        self.spec = DatasetSpec(**manifest["dataset"])
-        self.source: str = manifest["source"]
-        self.splits: dict[str, dict[str, Any]] = manifest["splits"]
+        try:
+            self.spec = DatasetSpec(**manifest["dataset"])
+            self.source: str = manifest["source"]
+            self.splits: dict[str, dict[str, Any]] = manifest["splits"]
+        except (KeyError, TypeError) as error:
+            raise InputError(
+                f"{self.path / MANIFEST} is damaged ({error!r}). Copy or prepare the store again."
+            ) from None
 
     def split(self, name: str) -> "Split":
         if name not in self.splits:
@@ -46,6 +51,7 @@ class Split:
         self.store, self.name = store, name
         self._length = min(store.splits[name]["scenes"], limit or store.splits[name]["scenes"])
         self.fingerprint: str = store.splits[name]["fingerprint"]
+        self.skipped: int = store.splits[name].get("skipped", 0)  # broken files that `prepare` went on without
 
     def __len__(self) -> int:
         return self._length

@@ -9,10 +9,13 @@ from jaxmotion import __version__, cli
 
 COMMANDS = {
     "demo": "train and evaluate on simulated traffic, with pictures",
-    "prepare": "turn a dataset as downloaded into a store",
+    "prepare": "turn a dataset, or your own tracks, into a store",
     "train": "train a model, or resume",
     "eval": "a run's metrics",
     "predict": "write a run's forecasts to a file",
+    "score": "the metrics of anybody's forecast file",
+    "report": "an HTML page of curves, metrics, slices and scenes",
+    "export": "write a run as StableHLO, for serving",
     "plot": "draw a scene and its forecasts",
     "import_checkpoint": "turn the HiVT authors' weights into a run folder",
     "compile": "compile for a TPU slice without having one",

@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     from jaxmotion.config import load_config
 
     config, store = load_config(args.config, args.overrides), Store(args.data)
-    first_host = cli.start_jax()
+    first_host = parser.start_jax_to_train(config)
 
     from jaxmotion.benchmark import benchmark
 

@@ -10,10 +10,12 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from data_pipeline import sizes
+from data_pipeline import buckets, sizes
 from data_pipeline.scene import Scenes
 from data_pipeline.store import Store
+from jaxmotion import models
 from jaxmotion.forecasting import Forecaster
+from jaxmotion.training import cluster
 from jaxmotion.training.step import State, initial_state
 from jaxmotion.training.trainer import Trainer
 from jaxmotion.weights import Architecture, Params
@@ -78,7 +80,8 @@ def _inference(architecture: Architecture, params: Params, scenes: Scenes) -> fl
 
 def _latency(architecture: Architecture, params: Params, scenes: Scenes) -> float:
     """From a Scene of the median size, in memory, to its forecasts in the map frame."""
-    forecaster = Forecaster(architecture, params)
+    typical = buckets.typical_size(scenes, models.graph_builder(architecture.config, architecture.spec))
+    forecaster = Forecaster(architecture, params, typical_size=typical)
     measured = sizes.measure(scenes, forecaster.builder)
     work = (measured / np.maximum(measured.mean(axis=0), 1)).sum(axis=1)
     scene = scenes[int(np.argsort(work)[len(work) // 2])]
@@ -96,7 +99,8 @@ def _agents(forecaster: Forecaster) -> str:
 
 
 def _peak_memory_mb() -> float:
-    """Of an accelerator if there is one, and else of this process."""
+    """Of an accelerator if there is one, and else of the processes on all hosts."""
     if device := jax.local_devices()[0].memory_stats():
         return device["peak_bytes_in_use"] / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    peak = sum(cluster.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)

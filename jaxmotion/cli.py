@@ -7,10 +7,18 @@ import sys
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from data_pipeline.errors import InputError
 from jaxmotion.failures import RunFailed
+
+if TYPE_CHECKING:
+    from ml_collections import ConfigDict
+
+    from data_pipeline.inputs import Source
+    from jaxmotion.evaluation.results import Evaluation
+
+_MANY_SCENES = 1000  # for fewer, starting more processes takes longer than they save
 
 Main = Callable[[Sequence[str] | None], None]
 
@@ -21,7 +29,7 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, command: str, doc: str | None):
         formatter = argparse.RawDescriptionHelpFormatter
         super().__init__(f"jaxmotion {command}", description=doc, formatter_class=formatter, allow_abbrev=False)
-        self._takes_config = False
+        self._takes_config, self._words = False, [command]
 
     def add_config(self, default: str | None = None) -> None:
         self._takes_config = True
@@ -33,13 +41,11 @@ class Parser(argparse.ArgumentParser):
             help="a shipped config or a .py file, such as hivt_64:short; --config.a.b=value sets a field",
         )
 
-    def add_data(self) -> None:
-        self.add_argument("--data", required=True, help="a store, as `jaxmotion prepare` makes it")
+    def add_data(self, text: str = "a store, as `jaxmotion prepare` makes it") -> None:
+        self.add_argument("--data", required=True, help=text)
 
-    def add_run(self) -> None:
-        self.add_argument(
-            "--workdir", required=True, action="append", metavar="RUN", help="a run folder; repeat it for an ensemble"
-        )
+    def add_run(self, text: str = "a run folder or an export; repeat it for an ensemble") -> None:
+        self.add_argument("--workdir", required=True, action="append", metavar="RUN", help=text)
         self.add_argument(
             "--checkpoint",
             choices=("best", "last"),
@@ -47,8 +53,14 @@ class Parser(argparse.ArgumentParser):
             help="best by validation minFDE (default), or last",
         )
 
-    def add_maps(self) -> None:
+    def add_source(self) -> None:
+        """For `source`."""
         self.add_argument("--maps", type=Path, metavar="DIR", help="Argoverse 1's map_files, if not beside the splits")
+        add = self.add_argument_group("for a table of your own tracks").add_argument
+        add("--columns", default="", metavar="A=B,...", help="columns with unusual names, as in track=ID,time=Frame")
+        add("--lanes", type=Path, metavar="FILE", help="a table of centrelines")
+        add("--rate", type=positive(float), metavar="HZ", help="how many of the time column's units make a second")
+        add("--stride", type=positive(float), default=1.0, metavar="S", help="seconds between windows (default: 1)")
 
     def add_split(self) -> None:
         self.add_argument("--split", default="val", help="the store's split (default: val)")
@@ -59,10 +71,19 @@ class Parser(argparse.ArgumentParser):
     def add_json(self) -> None:
         self.add_argument("--json", metavar="FILE", help="also write the figures to this file")
 
+    def add_evaluation(self) -> None:
+        """For `show_evaluation`."""
+        self.add_json()
+        self.add_argument("--slices", action="store_true", help="also print the slices and the calibration")
+        self.add_argument(
+            "--per-scene", type=_table_name, metavar="FILE", help="a .csv or .parquet of each scene's errors"
+        )
+
     def parse(self, argv: Sequence[str] | None) -> argparse.Namespace:
         """`--config.a.b=value` and `--config.a.b value` end up in `overrides`."""
         rest, overrides = [], {}
-        words = iter(sys.argv[1:] if argv is None else argv)
+        self._words[1:] = sys.argv[1:] if argv is None else argv
+        words = iter(self._words[1:])
         for word in words:
             if self._takes_config and word.startswith("--config."):
                 field, equals, value = word.removeprefix("--config.").partition("=")
@@ -71,15 +92,61 @@ class Parser(argparse.ArgumentParser):
                 rest.append(word)
         return self.parse_args(rest, argparse.Namespace(overrides=overrides))
 
+    def start_jax(self, packs: int = 1) -> bool:
+        """Starts or joins the other hosts, among which `packs` are shared, and says whether this one is the first."""
+        from jaxmotion import local_hosts
 
-def start_jax() -> bool:
-    """Joins the other hosts, if there are any, and says whether this one is the first."""
-    from jaxmotion.training import cluster
+        local_hosts.start(self._words, packs)
 
-    cluster.start()
-    if not cluster.is_first_host():
-        logging.getLogger("jaxmotion").setLevel(logging.WARNING)
-    return cluster.is_first_host()
+        from jaxmotion.training import cluster
+
+        cluster.start()
+        if not cluster.is_first_host():
+            logging.getLogger("jaxmotion").setLevel(logging.WARNING)
+        return cluster.is_first_host()
+
+    def start_jax_to_train(self, config: "ConfigDict") -> bool:
+        return self.start_jax(-(-config.train.batch_size // config.train.pack_size))
+
+    def start_jax_to_forecast(self, workdirs: Sequence[str], scenes: int) -> bool:
+        from jaxmotion import folders
+
+        return self.start_jax(scenes if scenes >= _MANY_SCENES and not any(map(folders.is_export, workdirs)) else 1)
+
+
+def positive(kind: Callable[[str], float]) -> Callable[[str], float]:
+    def number(word: str) -> float:
+        if not 0 < kind(word) < float("inf"):
+            raise argparse.ArgumentTypeError(f"give a number above 0, not {word}")
+        return kind(word)
+
+    return number
+
+
+def _table_name(word: str) -> str:
+    if not word.lower().endswith((".csv", ".parquet")):
+        raise argparse.ArgumentTypeError(f"end {word} with .csv or .parquet")
+    return word
+
+
+def source(args: argparse.Namespace) -> "Source":
+    from data_pipeline.inputs import Source
+    from data_pipeline.readers.track_columns import TableOptions
+
+    return Source(args.maps, getattr(args, "split", ""), TableOptions(args.columns, args.lanes, args.rate, args.stride))
+
+
+def show_evaluation(name: str, evaluation: "Evaluation", args: argparse.Namespace, **more: Any) -> None:
+    from data_pipeline import files
+    from jaxmotion.evaluation.table_files import write_table
+    from jaxmotion.reports import console
+
+    summary = evaluation.summary()
+    print(console.metrics(name, summary) + (f"\n\n{console.explanation(summary)}" if args.slices else ""))
+    if args.json:
+        files.write_json(args.json, summary | more)
+    if args.per_scene:
+        write_table(args.per_scene, evaluation.per_scene())
 
 
 def show_figures(figures: Mapping[str, object], json_path: str | None) -> None:

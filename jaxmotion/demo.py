@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     name = args.config if ":" in args.config or args.config.endswith(".py") else f"{args.config}:short"
     config = load_config(name, args.overrides)
-    cli.start_jax()
+    parser.start_jax()
 
     from jaxmotion.demonstration import demonstrate
 

@@ -8,8 +8,9 @@ from ml_collections import ConfigDict
 from data_pipeline.readers import simulated
 from data_pipeline.writer import write_store
 from jaxmotion import runs
-from jaxmotion.ensemble import Ensemble
 from jaxmotion.evaluation.evaluate import evaluate
+from jaxmotion.predictor import Predictor
+from jaxmotion.reports import console
 from jaxmotion.reports.scene_plot import save_plot
 from jaxmotion.training.loop import train_and_evaluate
 
@@ -24,16 +25,13 @@ def demonstrate(config: ConfigDict, workdir: Path, scenes: int) -> None:
     store = write_store(raw, workdir / runs.OWN_STORE)
     if train_and_evaluate(config, store, workdir).interrupted:
         raise KeyboardInterrupt
-    unseen, trained = store.split("val"), Ensemble([workdir])
-    evaluation = evaluate(trained, unseen)
-    print(evaluation.table(config.model.name))
+    unseen = store.split("val")
+    evaluation = evaluate(Predictor([workdir]), unseen, keep_focal=True)
+    print(console.metrics(config.model.name, evaluation.summary()))
 
     # Scenes in which something happens: from the median of constant velocity's error up to its 95th percentile.
     by_difficulty = np.argsort(evaluation.constant_velocity["min_fde_1"])
-    chosen = {unseen[int(by_difficulty[int(q * len(unseen))])].id for q in np.linspace(0.5, 0.95, PICTURES)}
-    # Through the whole split again, which is quicker than compiling a shape for these few.
-    for scene, forecast in trained.map(unseen, lambda scene, forecast: (scene, forecast), "focal"):
-        if scene.id in chosen:
-            path = workdir / "pictures" / f"{scene.id}.png"
-            save_plot(path, scene, forecast.select(scene, "focal"))
-            print(path)
+    for number in {int(by_difficulty[int(q * len(unseen))]) for q in np.linspace(0.5, 0.95, PICTURES)}:
+        path = workdir / "pictures" / f"{evaluation.scene_ids[number]}.png"
+        save_plot(path, unseen[number], evaluation.focal[number])
+        print(path)

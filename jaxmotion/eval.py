@@ -13,25 +13,31 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_run()
     parser.add_data()
     parser.add_split()
-    parser.add_json()
+    parser.add_evaluation()
+    parser.add_argument("--against", action="append", metavar="RUN", help="a run to compare with, scene by scene")
     args = parser.parse(argv)
 
-    from data_pipeline import files
     from data_pipeline.store import Store
 
     scenes = Store(args.data).split(args.split)
-    first_host = cli.start_jax()
+    first_host = parser.start_jax_to_forecast(args.workdir, len(scenes))
 
-    from jaxmotion.ensemble import Ensemble
     from jaxmotion.evaluation.evaluate import evaluate
+    from jaxmotion.predictor import Predictor
+    from jaxmotion.reports import console
 
-    ensemble = Ensemble(args.workdir, args.checkpoint)
-    evaluation = evaluate(ensemble, scenes)
+    predictor, other = (
+        Predictor(args.workdir, args.checkpoint),
+        args.against and Predictor(args.against, args.checkpoint),
+    )
+    evaluation = evaluate(predictor, scenes)
+    differences = evaluation.against(evaluate(other, scenes, worlds=False)) if other else {}
     if first_host:
-        print(evaluation.table(ensemble.name))
-        if args.json:
-            steps = [run.step for run in ensemble.runs]
-            files.write_json(args.json, {**evaluation.summary(), "step": steps[0], "steps": steps})
+        steps = [member.step for member in predictor.members]
+        more = {"against": {name: own._asdict() for name, own in differences.items()}} if other else {}
+        cli.show_evaluation(predictor.name, evaluation, args, step=steps[0], steps=steps, **more)
+        if other:
+            print(f"\n{console.comparison(other.name, differences)}")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from data_pipeline.graphs.base import Array
+from data_pipeline.errors import InputError
+from data_pipeline.graphs.base import Array, Frames
 from data_pipeline.scene import Category, Scene
 
 AGENT_CHOICES = {"focal": Category.FOCAL, "scored": Category.SCORED, "all": Category.FRAGMENT}
@@ -22,6 +23,16 @@ class LaneUse(NamedTuple):
     kept: Int[Array, "agents most"]  # rows of the scene's lanes that were kept now, best first, then -1
 
 
+class Output(NamedTuple):
+    """A network's result: a row for each row of the graph's `targets`, in metres, in that row's frame."""
+
+    positions: Float[Array, "agents modes steps 2"]
+    logits: Float[Array, "agents modes"]
+    scales: Float[Array, "agents modes steps 2"] | None = None  # of a Laplace distribution
+    lane_use: LaneUse | None = None
+    proposals: Float[Array, "agents modes 2"] | None = None  # each mode's goal before it was refined
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Forecast:
     """A row for each agent, with the modes in the network's order."""
@@ -33,6 +44,23 @@ class Forecast:
     scales: Float[np.ndarray, "agents modes steps 2"] | None = None  # Laplace, along and across the heading
     lane_use: LaneUse | None = None
     proposals: Float[np.ndarray, "agents modes 2"] | None = None  # each mode's goal before it was refined
+    headings: Float[np.ndarray, "agents"] | None = None  # radians; the direction that the scales refer to
+
+    @classmethod
+    def of(cls, scene: Scene, frames: Frames, output: Output, rows: Any) -> "Forecast":
+        """From the scene's rows of an output on the host."""
+        positions, logits, scales, lane_use, proposals = (_each(lambda x: x[rows], field) for field in output)
+        odds = np.exp(logits.astype(np.float64) - logits.max(axis=1, keepdims=True))
+        return cls(
+            scene_id=scene.id,
+            track_ids=tuple(scene.tracks.ids[track] for track in frames.tracks),
+            trajectories=frames.to_map(positions),
+            probabilities=odds / odds.sum(axis=1, keepdims=True),
+            scales=scales,
+            lane_use=lane_use,
+            proposals=None if proposals is None else frames.to_map(proposals[:, :, None])[:, :, 0],
+            headings=np.angle(frames.axis),
+        )
 
     def select(self, scene: Scene, agents: str) -> "Forecast":
         """Keeps the `focal` agent, the `scored` ones (the focal among them), or `all`."""
@@ -48,8 +76,12 @@ class Forecast:
         arrays = (_each(lambda *arrays: np.concatenate(arrays), *field) for field in fields)
         return cls(parts[0].scene_id, tuple(track for part in parts for track in part.track_ids), *arrays)
 
+    def require_finite(self) -> None:
+        if not (np.isfinite(self.trajectories).all() and np.isfinite(self.probabilities).all()):
+            raise InputError(f"Scene {self.scene_id}: the forecast is not finite. Check its positions, and the run.")
+
     def _arrays(self) -> list[Any]:
-        return [self.trajectories, self.probabilities, self.scales, self.lane_use, self.proposals]
+        return [self.trajectories, self.probabilities, self.scales, self.lane_use, self.proposals, self.headings]
 
 
 def _each(function: Callable[..., np.ndarray], *fields: Any) -> Any:

@@ -11,25 +11,28 @@ from jaxmotion import cli
 def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("plot", __doc__)
     parser.add_run()
-    parser.add_argument("input", metavar="INPUT", help="a scene's file, a folder of them, or a store")
+    parser.add_argument(
+        "input", metavar="INPUT", help="a scene's file, a folder of them, a table of tracks, or a store"
+    )
     parser.add_argument("--scene", metavar="ID", help="which scene of a folder or a store (default: the first)")
-    parser.add_maps()
+    parser.add_source()
     parser.add_split()
     parser.add_agents()
-    parser.add_argument("--out", required=True, metavar="FILE", help="a .png or .svg file")
+    parser.add_argument("--out", required=True, metavar="FILE", help="a .png, .svg or animated .gif file")
     args = parser.parse(argv)
 
     from data_pipeline import files
     from data_pipeline.inputs import open_scene
+    from jaxmotion import folders
     from jaxmotion.reports import scene_plot
 
     files.output_format(args.out, scene_plot.FORMATS)
-    scene = open_scene(args.input, args.maps, args.split, args.scene)
-    cli.start_jax()
+    scene = open_scene(args.input, cli.source(args), args.scene, folders.dataset_of(args.workdir[0]))
+    parser.start_jax()
 
-    from jaxmotion.ensemble import Ensemble
+    from jaxmotion.predictor import Predictor
 
-    scene_plot.save_plot(args.out, scene, Ensemble(args.workdir, args.checkpoint).forecast_one(scene, args.agents))
+    scene_plot.save_plot(args.out, scene, Predictor(args.workdir, args.checkpoint).forecast(scene, args.agents))
     print(f"Drew scene {scene.id} in {args.out}.")
 
 

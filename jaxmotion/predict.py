@@ -1,4 +1,4 @@
-"""Writes a run's forecasts, in the map frame, with a row for each track and mode.
+"""Writes a run's forecasts, in the map frame: an Argoverse 1 or 2 submission, or a CSV file.
 
 jaxmotion predict --workdir runs/hivt ~/argoverse1/test_obs --agents all --out forecasts.parquet
 """
@@ -11,27 +11,28 @@ from jaxmotion import cli
 def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("predict", __doc__)
     parser.add_run()
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="scene files, folders of them, or one store")
-    parser.add_maps()
+    parser.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="scene files, folders of them, tables of tracks, or one store"
+    )
+    parser.add_source()
     parser.add_split()
     parser.add_agents()
-    parser.add_argument("--out", required=True, metavar="FILE", help="a .parquet file")
+    parser.add_argument("--out", required=True, metavar="FILE", help="a .parquet, .h5 or .csv file")
     args = parser.parse(argv)
 
-    from data_pipeline import files
     from data_pipeline.inputs import open_inputs
+    from jaxmotion import folders
     from jaxmotion.evaluation import forecast_files
 
-    files.output_format(args.out, forecast_files.WRITERS)
-    scenes = open_inputs(args.inputs, args.maps, args.split)
-    first_host = cli.start_jax()
+    forecast_files.file_format(args.out, args.agents)
+    scenes = open_inputs(args.inputs, cli.source(args), folders.dataset_of(args.workdir[0]))
+    first_host = parser.start_jax_to_forecast(args.workdir, len(scenes))
 
-    from jaxmotion.ensemble import Ensemble
+    from jaxmotion.predictor import Predictor
 
-    ensemble = Ensemble(args.workdir, args.checkpoint)
-    forecasts = ensemble.map(scenes, lambda scene, forecast: forecast.select(scene, args.agents), args.agents)
+    forecasts = Predictor(args.workdir, args.checkpoint).forecast_many(scenes, args.agents)
     if first_host:
-        forecast_files.write_forecasts(args.out, forecasts)
+        forecast_files.write_forecasts(args.out, forecasts, args.agents)
         print(f"Wrote forecasts for {len(scenes):,} scene(s) to {args.out}.")
     for _ in forecasts:  # the other hosts do their share
         pass

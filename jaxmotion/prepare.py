@@ -1,4 +1,4 @@
-"""Turns Argoverse 1 or 2, as downloaded and unpacked, into a store that serves every model.
+"""Turns Argoverse 1 or 2 as downloaded, or tables of your own tracks, into a store that serves every model.
 
 If it is interrupted, or stops at a broken file, the same command goes on from there.
 
@@ -13,18 +13,31 @@ from jaxmotion import cli
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("prepare", __doc__)
-    parser.add_argument("raw", type=Path, metavar="RAW", help="the folder that holds the splits train, val and test")
+    parser.add_argument("raw", type=Path, nargs="+", metavar="RAW", help="the folder that holds the splits, or tables")
     parser.add_argument("--data", required=True, help="the folder for the store")
-    parser.add_maps()
-    parser.add_argument("--workers", type=int, metavar="N", help="processes (default: one for each core)")
+    parser.add_source()
+    whole = cli.positive(int)
+    parser.add_argument(
+        "--observed", type=whole, default=20, metavar="N", help="a table's steps of 0.1 s (default: 20)"
+    )
+    parser.add_argument("--future", type=whole, default=30, metavar="N", help="and those to forecast (default: 30)")
+    parser.add_argument("--skip-broken", action="store_true", help="go on without broken files, and count them")
+    parser.add_argument("--workers", type=whole, metavar="N", help="processes (default: one for each core)")
     args = parser.parse(argv)
+    if args.observed < 2:
+        parser.error("--observed must be 2 or more")
 
-    from data_pipeline.readers import layouts
-    from data_pipeline.writer import write_store
+    from data_pipeline.inputs import open_dataset
+    from data_pipeline.scene import OWN_TRACKS, DatasetSpec
+    from data_pipeline.writer import SKIPPED, write_store
 
-    store = write_store(layouts.open_dataset(args.raw, args.maps), args.data, args.workers)
+    raw = open_dataset(args.raw, cli.source(args), DatasetSpec(OWN_TRACKS, args.observed, args.future))
+    store = write_store(raw, args.data, args.workers, args.skip_broken)
     for name, split in store.splits.items():
-        print(f"{name:6}{split['scenes']:10,} scenes{sum(split['shards'].values()) / 1e6:10,.1f} MB")
+        skipped = (
+            f"   {count:,} broken, listed in {store.path / SKIPPED}" if (count := store.split(name).skipped) else ""
+        )
+        print(f"{name:6}{split['scenes']:10,} scenes{sum(split['shards'].values()) / 1e6:10,.1f} MB{skipped}")
 
 
 if __name__ == "__main__":

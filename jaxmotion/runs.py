@@ -11,12 +11,12 @@ from data_pipeline.errors import InputError
 from data_pipeline.scene import DatasetSpec
 from jaxmotion import models, weights
 from jaxmotion.config import flatten, restore_config
+from jaxmotion.folders import RUN_RECORD as RECORD
 from jaxmotion.training import cluster
 from jaxmotion.training.checkpoints import Checkpoints
 from jaxmotion.weights import Architecture, Params
 
 FORMAT_VERSION = 1
-RECORD = "run.json"
 OWN_STORE = "data"  # a run folder may hold its store, as the demo's does
 
 MAY_CHANGE_ON_RESUME = (
@@ -29,12 +29,14 @@ class Description(NamedTuple):
     config: ConfigDict
     spec: DatasetSpec
     training_data: str | None  # the split's fingerprint; None for imported weights
+    typical_size: list[int] | None = None  # of a training scene's graph, which sets the shape buckets
 
 
 class Run(NamedTuple):
     architecture: Architecture
     params: Params
     step: int
+    typical_size: list[int] | None
 
 
 def exists(workdir: files.PathLike) -> bool:
@@ -51,7 +53,9 @@ def describe(workdir: files.PathLike) -> Description:
     record = files.read_versioned(path, FORMAT_VERSION)
     try:
         config = restore_config(record["config"], models.entry(record["config"]["model"]["name"]).config)
-        return Description(config, DatasetSpec(**record["dataset"]), record["training_data"])
+        return Description(
+            config, DatasetSpec(**record["dataset"]), record["training_data"], record.get("typical_size")
+        )
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None
 
@@ -62,6 +66,7 @@ def write_description(workdir: files.PathLike, description: Description) -> None
         "config": description.config.to_dict(),
         "dataset": dataclasses.asdict(description.spec),
         "training_data": description.training_data,
+        "typical_size": description.typical_size,
     }
     files.write_json(epath.Path(workdir) / RECORD, record)
 
@@ -105,4 +110,5 @@ def load_run(workdir: files.PathLike, checkpoint: str = "best") -> Run:
 
     description, arrays, step = cluster.from_first_host(read)
     architecture = Architecture(description.config, description.spec)
-    return Run(architecture, weights.from_names(arrays, {"params": architecture.shapes}, workdir)["params"], step)
+    params = weights.from_names(arrays, {"params": architecture.shapes}, workdir)["params"]
+    return Run(architecture, params, step, description.typical_size)

@@ -9,6 +9,8 @@ if [[ $# -lt 2 || ! $1 =~ ^[1-9][0-9]*$ ]]; then
 fi
 port=$(python3 -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])') || exit
 export JAXMOTION_COORDINATOR=127.0.0.1:$port JAXMOTION_NUM_PROCESSES=$1 JAX_PLATFORMS=${JAX_PLATFORMS:-cpu}
+cores=$(getconf _NPROCESSORS_ONLN)
+export PJRT_NPROC=${PJRT_NPROC:-$(((cores + $1 - 1) / $1))} # XLA's threads in each host
 unset JAXMOTION_CLUSTER
 shift
 

@@ -1,5 +1,7 @@
 import importlib.metadata
+import json
 import os
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -55,3 +57,20 @@ def trained(store, tmp_path_factory):
     workdir = tmp_path_factory.mktemp("trained")
     assert train(store, workdir) == 0
     return workdir
+
+
+@pytest.fixture
+def argoverse_run(trained, tmp_path):
+    """The trained run, relabelled for Argoverse 1, whose horizons it shares."""
+    workdir = shutil.copytree(trained, tmp_path / "run")
+    record = json.loads((workdir / "run.json").read_text())
+    record["dataset"]["name"] = "argoverse1"
+    (workdir / "run.json").write_text(json.dumps(record))
+    return workdir
+
+
+@pytest.fixture
+def raw(tmp_path, scenes):
+    from tests.helpers import write_argoverse1
+
+    return write_argoverse1(tmp_path / "raw", scenes[0])

@@ -57,6 +57,15 @@ def last_arrays(workdir):
     return Checkpoints(workdir).restore("last").arrays
 
 
+def leaves(record):
+    """Of nested dicts and lists, by their paths."""
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(record)}
+
+
+def assert_equal(first, second):
+    np.testing.assert_equal(dataclasses.asdict(first), dataclasses.asdict(second))
+
+
 def assert_same_arrays(first, second):
     assert first.keys() == second.keys()
     for name in first:
@@ -191,3 +200,25 @@ def write_argoverse1(root, scene, train=3):
         "<ArgoverseVectorMap>" + "\n".join(xml) + "</ArgoverseVectorMap>"
     )
     return root
+
+
+def write_tables(folder, scene):
+    """The scene as a user's own tables, `tracks.csv` and `lanes.csv`."""
+    lines = ["scene,track,time,x,y,type,role"]
+    for track, step in zip(*np.nonzero(scene.tracks.present), strict=True):
+        role, (x, y) = {scene.focal: "focal", scene.ego: "ego"}.get(track, ""), scene.tracks.position[track, step]
+        kind = AgentType(scene.tracks.type[track]).name
+        lines.append(f"{scene.id},{scene.tracks.ids[track]},{scene.timestamps[step]},{x},{y},{kind},{role}")
+    (folder / "tracks.csv").write_text("\n".join(lines) + "\n")
+    lanes, lines = scene.lanes, ["lane,point,x,y,intersection,turn,traffic_control,successors,left,right"]
+    for row, (line, (inside, turn, control, _)) in enumerate(
+        zip(lanes.centrelines.split(), lanes.attributes, strict=True)
+    ):
+        own = lanes.links[lanes.links[:, 0] == row]
+        links = ",".join(" ".join(map(str, lanes.ids[own[own[:, 2] == kind, 1]])) for kind in Link)
+        lines += [
+            f"{lanes.ids[row]},{n},{x},{y},{inside},{Turn(turn).name},{control},{links}"
+            for n, (x, y) in enumerate(line)
+        ]
+    (folder / "lanes.csv").write_text("\n".join(lines) + "\n")
+    return folder / "tracks.csv", folder / "lanes.csv"

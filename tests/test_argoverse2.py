@@ -7,13 +7,12 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
-from data_pipeline.inputs import open_scene
 from data_pipeline.readers import argoverse2, layouts
 from data_pipeline.scene import AgentType, Category, LaneType, Link, Turn
 from data_pipeline.store import Store
-from jaxmotion import models
+from jaxmotion import models, read_scene
 from jaxmotion.config import load_config
-from jaxmotion.evaluation.evaluate import focal_metrics, joint_metrics
+from jaxmotion.evaluation.results import focal_metrics, joint_metrics
 from jaxmotion.evaluation.worlds import as_worlds, summarise_worlds, world_metrics
 from jaxmotion.forecast import Forecast
 from jaxmotion.reports import scene_plot
@@ -84,7 +83,7 @@ def test_a_scenario_keeps_what_it_records(made):
 
 def test_whole_numbers_stored_as_doubles_and_rows_in_another_order_read_the_same(made, tmp_path):
     rows = [{k: float(v) if isinstance(v, int) else v for k, v in row.items()} for row in scenario_rows()[::-1]]
-    found, expected = open_scene(str(write_scenario(tmp_path / "c", rows))).tracks, made.split("val")[0].tracks
+    found, expected = read_scene(write_scenario(tmp_path / "c", rows)).tracks, made.split("val")[0].tracks
     np.testing.assert_equal(dataclasses.astuple(found), dataclasses.astuple(expected))
 
 
@@ -93,13 +92,13 @@ def changed(**values):
 
 
 FAULTS = {
-    "row 5: position_x has no usable value": lambda f: write_scenario(f, changed(position_x=np.nan)),
+    "row 5: position_x is 'nan', not a number": lambda f: write_scenario(f, changed(position_x=np.nan)),
     "row 5: track_id has no usable value": lambda f: write_scenario(f, changed(track_id=None)),
-    "row 5: timestep is 110": lambda f: write_scenario(f, changed(timestep=110)),
+    "row 5: timestep is '110'": lambda f: write_scenario(f, changed(timestep=110)),
     "row 5: object_type is 'tram'": lambda f: write_scenario(f, changed(object_type="tram")),
     "track 7 is in two places at timestep 3": lambda f: write_scenario(f, changed(timestep=3)),
     "focal track 7 has no row at timestep 49": lambda f: write_scenario(f, scenario_rows()[:40]),
-    "has no column position_x": lambda f: write_scenario(f, [{"track_id": "7"}]),
+    "no column position_x": lambda f: write_scenario(f, [{"track_id": "7"}]),
     "not a usable Parquet file": lambda f: (path := write_scenario(f)).write_bytes(path.read_bytes()[:900]),
     "scenario_x.parquet can't be read": lambda f: write_scenario(f).unlink(),
     "map must lie beside it": lambda f: write_scenario(f).with_name("log_map_archive_x.json").unlink(),
@@ -202,3 +201,39 @@ def test_every_config_trains_evaluates_and_predicts_on_real_scenarios(shared, re
     assert command("predict", "--workdir", run, raw, "--agents", "scored", "--out", tmp_path / "f.parquet") == 0
     forecasts = pyarrow.parquet.read_table(tmp_path / "f.parquet").to_pydict()
     assert np.shape(forecasts["predicted_trajectory_x"]) == (36 * 6, 60)
+    assert command("score", tmp_path / "f.parquet", "--data", real.path, "--json", tmp_path / "s.json") == 0
+    scored = json.loads((tmp_path / "s.json").read_text())
+    for key in ("min_fde_6", "min_fde_1", "avg_min_fde_6", "avg_brier_min_fde_6", "actor_miss_rate_6"):
+        assert scored[key] == pytest.approx(summary[key], abs=1e-4)
+
+
+def test_score_gives_the_official_toolkits_figures_on_a_store_and_on_labels(shared, real, tmp_path):
+    official = json.loads((shared / "reference/av2_val_metrics.json").read_text())
+
+    def labels(name, least):
+        rows = [
+            {"scenario_id": scene.id, "track_id": scene.tracks.ids[track]}
+            | {f"gt_trajectory_{axis}": line for axis, line in zip("xy", scene.future[track].T, strict=True)}
+            for scene in real.split("val")
+            for track in scene.agents(least)
+        ]
+        pyarrow.parquet.write_table(pa.Table.from_pylist(rows), tmp_path / name)
+        return tmp_path / name
+
+    truths = {
+        real.path: official["single_agent"] | official["multi_agent"],
+        labels("focal.parquet", Category.FOCAL): official["single_agent"],
+        labels("multi.parquet", Category.SCORED): official["multi_agent"],
+    }
+    for data, expected in truths.items():
+        words = (
+            shared / "reference/av2_val_forecasts.parquet",
+            "--data",
+            data,
+            "--slices",
+            "--json",
+            tmp_path / "s.json",
+        )
+        assert command("score", *words) == 0
+        found = json.loads((tmp_path / "s.json").read_text())
+        assert {name: found[name] for name in expected} == pytest.approx(expected, abs=1e-6, rel=0)

@@ -1,6 +1,5 @@
 import dataclasses
 import json
-import shutil
 import subprocess
 import sys
 
@@ -8,23 +7,13 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 
-from data_pipeline.readers import argoverse1
 from jaxmotion.__main__ import COMMANDS
+from jaxmotion.evaluation.constant_velocity import constant_velocity
 from jaxmotion.evaluation.metrics import agent_metrics
-from jaxmotion.models.constant_velocity import constant_velocity
 from jaxmotion.reports import scene_plot
 from jaxmotion.training.checkpoints import Checkpoint, Checkpoints
 from jaxmotion.training.logs import read_metrics
 from tests.helpers import RUN, assert_same_arrays, command, fitting, last_arrays, train, write_argoverse1
-
-
-@pytest.fixture
-def argoverse_run(trained, tmp_path):
-    """The trained run, relabelled for Argoverse 1, whose horizons it shares."""
-    workdir = shutil.copytree(trained, tmp_path / "run")
-    record = json.loads((workdir / "run.json").read_text()) | {"dataset": dataclasses.asdict(argoverse1.SPEC)}
-    (workdir / "run.json").write_text(json.dumps(record))
-    return workdir
 
 
 @pytest.mark.parametrize("name", COMMANDS)

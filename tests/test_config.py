@@ -22,7 +22,7 @@ def test_a_copy_of_a_shipped_file_works_anywhere(tmp_path):
 @pytest.mark.parametrize(
     ("name", "overrides", "message"),
     [
-        ("hivt", {}, "hivt_128, hivt_64"),
+        ("hivt", {}, "hivt_64, hivt_64_av2"),
         ("hivt_64:shrot", {}, "no variant 'shrot'.*short"),
         ("hivt_64", {"model.widht": "3"}, "Did you mean model.width"),
         ("hivt_64", {"model.width": "wide"}, "whole number"),

@@ -3,15 +3,21 @@
 import dataclasses
 import importlib
 import re
+import subprocess
+import sys
+import textwrap
 
 import jax
 import numpy as np
 import pytest
 
-from data_pipeline.scene import Lanes
-from jaxmotion import models, weights
+from data_pipeline.packing import graph_size
+from data_pipeline.scene import Lanes, Polylines
+from jaxmotion import make_scene, models, read_scene, weights
 from jaxmotion.config import load_config
 from jaxmotion.ops.dropout import Dropout
+from jaxmotion.runs import Run
+from jaxmotion.serving.exporting import export_run
 from jaxmotion.training import mesh
 from jaxmotion.training.step import initial_state
 from jaxmotion.training.trainer import Trainer
@@ -23,9 +29,18 @@ from tests.helpers import (
     moved_scene,
     with_positions,
     with_tracks,
+    write_tables,
 )
 
-MODELS = ("hivt_64:short", "tsgn:short", "tsgn:selection,short", "vectornet:short", "ftgn:short", "heterogcn:short")
+MODELS = (
+    "hivt_64:short",
+    "hivt_64_fast:no_mirror",
+    "tsgn:short",
+    "tsgn:selection,short",
+    "vectornet:short",
+    "ftgn:short",
+    "heterogcn:short",
+)
 
 # A softmax ignores what shifts all its logits alike.
 WITHOUT_GRADIENT = re.compile(r"key\.bias$|(key|logit|score)\.output\.bias$|logit\.hidden\.1\.norm\.bias$")
@@ -75,7 +90,23 @@ def test_forecast_moves_and_turns_with_the_scene(network, scenes, seed):
     assert_same_forecasts(expected, network.forecast(moved_scene(scenes[seed], angle, shift)), atol=1e-3)
 
 
+def thinned(scene, keep):
+    """Every track but the focal one loses its rows at the other steps."""
+    kept = keep(np.arange(50)) | (np.arange(len(scene.past)) == scene.focal)[:, None]
+    return with_positions(scene, np.where(kept[..., None], scene.tracks.position, np.nan))
+
+
+def with_lanes_of_no_length(scene):
+    lines = scene.lanes.centrelines
+    points = Polylines(np.repeat(lines.points[lines.starts], lines.lengths, axis=0), lines.lengths)
+    return dataclasses.replace(scene, lanes=dataclasses.replace(scene.lanes, centrelines=points))
+
+
 ODD_SCENES = {
+    "nobody moving": lambda scene: with_positions(scene, 0 * scene.tracks.position + scene.past[:, -1:]),
+    "tracks of one row": lambda scene: thinned(scene, lambda step: step == 19),
+    "gaps": lambda scene: thinned(scene, lambda step: step % 3 == 1),
+    "lanes of no length": with_lanes_of_no_length,
     "one agent": lambda scene: with_tracks(scene, [scene.focal]),
     "no map": lambda scene: dataclasses.replace(scene, lanes=Lanes.empty()),
     "no lane in reach": lambda scene: with_positions(scene, scene.tracks.position + 1000),
@@ -88,6 +119,36 @@ def test_odd_scenes_give_finite_forecasts_and_gradients(network, scenes, change)
     pack = network.pack([ODD_SCENES[change](scenes[0])])
     results = network.apply(network.params, pack), network.loss_and_gradient(network.params, pack)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
+
+
+def test_500_agents_get_finite_forecasts(network, scenes):
+    random = np.random.default_rng(0)
+    starts, moves = random.uniform(-300, 300, (500, 1, 2)), random.normal(0, 0.5, (500, 1, 2))
+    scene = make_scene(
+        scenes[0].past[scenes[0].focal, -1] + starts + moves * np.arange(20)[:, None], SPEC, lanes=scenes[0].lanes
+    )
+    forecasts = network.forecast(scene, budgets=graph_size(network.builder(scene)[0]))
+    assert len(forecasts) in (1, 500)
+    assert all(np.isfinite(positions).all() for positions, _ in forecasts.values())
+
+
+def test_a_scene_as_a_plain_table_gives_the_same_forecasts(network, scenes, tmp_path):
+    tracks, lanes = write_tables(tmp_path, scenes[0])
+    assert_same_forecasts(network.forecast(scenes[0]), network.forecast(read_scene(tracks, lanes=lanes)))
+
+
+def test_an_export_gives_the_forecasts_in_a_new_process(network, scenes, tmp_path):
+    export_run(Run(network.architecture, network.params, 0, network.budgets.tolist()), tmp_path / "export", largest=1)
+    program = """
+        import sys, numpy, jaxmotion
+        forecast = jaxmotion.load("export").forecast(jaxmotion.read_scene("tracks.csv", lanes="lanes.csv"), "all")
+        numpy.savez("out.npz", **dict(zip(forecast.track_ids, forecast.trajectories)))
+        assert not {"flax", "jaxmotion.models", "jaxmotion.layers"} & set(sys.modules)
+    """
+    write_tables(tmp_path, scenes[0])
+    subprocess.run([sys.executable, "-c", textwrap.dedent(program)], cwd=tmp_path, check=True)
+    for track, (positions, _) in network.forecast(scenes[0]).items():
+        np.testing.assert_allclose(np.load(tmp_path / "out.npz")[track], positions, atol=1e-3, rtol=0)
 
 
 def test_the_gradient_reaches_every_parameter(network, scenes):

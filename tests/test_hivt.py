@@ -41,7 +41,7 @@ def test_the_fast_model_equals_its_plain_twin(variants, scenes):
 
 
 def test_features_are_as_worked_by_hand():
-    graph, frames = HiVTGraphBuilder(SPEC, 50.0, rotate=True, relative=True)(SCENE)
+    graph, frames = HiVTGraphBuilder(SPEC, False, 50.0, rotate=True, relative=True)(SCENE)
     assert frames.tracks.tolist() == [0, 1, 2]
     np.testing.assert_allclose(frames.axis, [1j, -1, 1j])  # `new` inherits the ego's direction
     np.testing.assert_allclose(graph.agents.motion[:, 19], [(1, 0), (0, 0), (0, 0)])
@@ -54,7 +54,7 @@ def test_features_are_as_worked_by_hand():
 
 
 def test_the_point_set_variant_uses_positions_in_the_scene_frame():
-    graph, _ = HiVTGraphBuilder(SPEC, 50.0, rotate=False, relative=False)(SCENE)
+    graph, _ = HiVTGraphBuilder(SPEC, False, 50.0, rotate=False, relative=False)(SCENE)
     np.testing.assert_allclose(graph.agents.motion[:, 19], [(0, 0), (0, -10), (50, 0)])
     np.testing.assert_allclose(edges_of(graph.neighbours, 20 + 19), [(0, 0, 0, -10)])
     np.testing.assert_allclose(edges_of(graph.lanes, 1)[0], (5, -1, 2, -1))
@@ -63,7 +63,7 @@ def test_the_point_set_variant_uses_positions_in_the_scene_frame():
 
 def test_jitter_sets_no_heading():
     scene = hand_scene({"ego": {18: (0, 0), 19: (1e-11, -1e-11)}, "parked": {18: (5, 5), 19: (5, 5 + 9e-5)}})
-    _, frames = HiVTGraphBuilder(SPEC, 50.0, rotate=True, relative=True)(scene)
+    _, frames = HiVTGraphBuilder(SPEC, False, 50.0, rotate=True, relative=True)(scene)
     np.testing.assert_array_equal(frames.axis, [1, 1])
 
 

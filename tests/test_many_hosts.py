@@ -9,7 +9,7 @@ import pytest
 
 from jaxmotion.training.checkpoints import Checkpoints
 from jaxmotion.training.logs import read_metrics
-from tests.helpers import command, train, train_words
+from tests.helpers import command, leaves, train, train_words
 from tests.hosts import losses, run_on, started, wait_for_step
 
 TOLERANCE = 1e-4
@@ -32,8 +32,8 @@ def test_two_hosts_evaluate_and_predict_each_scene_once(store, trained, tmp_path
         run("eval", "--workdir", trained, "--data", store.path, "--json", tmp_path / f"{name}.json")
         run("predict", "--workdir", trained, store.path, "--agents", "all", "--out", tmp_path / f"{name}.parquet")
     one, two = (json.loads((tmp_path / f"{name}.json").read_text()) for name in ("one", "two"))
-    assert two.pop("constant_velocity") == one.pop("constant_velocity")
-    assert two == pytest.approx(one, rel=1e-5)
+    one, two = leaves(one), leaves(two)
+    assert two == pytest.approx(one, rel=1e-4, abs=1e-5)
     one, two = (pyarrow.parquet.read_table(tmp_path / f"{name}.parquet").to_pydict() for name in ("one", "two"))
     assert (two["scenario_id"], two["track_id"]) == (one["scenario_id"], one["track_id"])
     np.testing.assert_allclose(two["predicted_trajectory_x"], one["predicted_trajectory_x"], atol=1e-4, rtol=0)

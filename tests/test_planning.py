@@ -35,7 +35,7 @@ def test_each_scene_runs_once_within_its_shape(seed):
 
 def test_packs_of_real_scenes_are_full(shared):
     scenes = layouts.open_dataset(shared / "data/av1").splits["train"]
-    measured = sizes.measure(scenes, HiVTGraphBuilder(argoverse1.SPEC, 50.0, True, True))
+    measured = sizes.measure(scenes, HiVTGraphBuilder(argoverse1.SPEC, False, 50.0, True, True))
     assert loader.Epochs(measured, 32, 8, 1, 0).plan(0).fill().mean() > 0.9
 
 
@@ -60,7 +60,7 @@ def test_the_plan_follows_the_seed_and_the_epoch_alone():
 
 
 def test_hosts_and_workers_load_the_same_packs(store):
-    split, builder = store.split("train"), HiVTGraphBuilder(SPEC, 50.0, True, True)
+    split, builder = store.split("train"), HiVTGraphBuilder(SPEC, False, 50.0, True, True)
     epochs = loader.Epochs(sizes.measure(split, builder), 8, 2, 1, 0)
     whole = list(loader.Loader(split, builder, epochs, [0, 1, 2, 3]).batches(start=2))
     second_host = list(loader.Loader(split, builder, epochs, [2, 3, 4]).batches(start=2, workers=2))
@@ -74,5 +74,5 @@ def test_hosts_and_workers_load_the_same_packs(store):
 def test_cached_sizes_belong_to_their_builder(store):
     split = store.split("train")
     for radius in (50.0, 20.0, 50.0):
-        builder = HiVTGraphBuilder(SPEC, radius, True, True)
+        builder = HiVTGraphBuilder(SPEC, False, radius, True, True)
         np.testing.assert_array_equal(sizes.measure(split, builder), sizes.measure(list(split), builder))

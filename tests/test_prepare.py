@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -15,16 +16,7 @@ from data_pipeline.readers.argoverse1_map import MAP_FILES
 from data_pipeline.readers.base import RawDataset, RawScenes
 from data_pipeline.scene import LANE_REACH, Lanes, Polylines
 from data_pipeline.store import Store
-from tests.helpers import command, write_argoverse1
-
-
-@pytest.fixture
-def raw(tmp_path, scenes):
-    return write_argoverse1(tmp_path / "raw", scenes[0])
-
-
-def assert_equal(first, second):
-    np.testing.assert_equal(dataclasses.asdict(first), dataclasses.asdict(second))
+from tests.helpers import assert_equal, command
 
 
 def test_prepare_keeps_every_value(raw, scenes, tmp_path):
@@ -89,6 +81,14 @@ BROKEN_SCENES = {
     "line 3: CITY_NAME is 'SFO'": on_line(3, field(5, "SFO")),
     "no focal agent": lambda text: text.replace("AGENT", "OTHERS"),
     "2 tracks have the OBJECT_TYPE AGENT": lambda text: text.replace("AV", "AGENT"),
+    "line 9: Y is '1e300', beyond the limit": on_line(9, field(4, "1e300")),
+    "line 4: TRACK_ID has no usable value": on_line(4, field(1, " ")),
+    "line 8: Y is 'x'": lambda text: "title\n\n" + on_line(6, field(4, "x"))(on_line(3, lambda line: ",,,,,")(text)),
+    "two columns are named x": lambda text: text.replace("\n", ",1\n").replace("NAME,1", "NAME,x"),
+    "rounded together": lambda text: re.sub(r"(?m)^(\d+)\.\d+", r"\1", text),
+    "seem to be degrees": lambda text: re.sub(r",(-?\d+\.\d+)", lambda m: f",{40 + float(m[1]) / 1e5}", text),
+    "separate the fields by semicolons": lambda text: text.replace(".", ","),
+    "may mark thousands or decimals": lambda text: re.sub(r",-?\d*(\d)\.(\d{3})\d*", r',"1\1,\2"', text),
     "line 2: track car-00 is in two places": lambda text: text + field(3, "1.5")(text.splitlines()[1]),
 }
 
@@ -138,6 +138,24 @@ def test_prepare_goes_on_where_it_stopped(raw, tmp_path, monkeypatch):
         assert command("prepare", raw, "--data", tmp_path / "data") == 0
     assert read == [str(raw / "val/data/1.csv")]
     assert len(list(Store(tmp_path / "data").split("train"))) == 3
+
+
+def test_all_broken_files_are_listed_and_can_be_left_out(raw, argoverse_run, tmp_path, capsys):
+    for name in ("train/data/1.csv", "val/data/0.csv"):
+        (raw / name).write_text("")
+    assert command("prepare", raw, "--data", tmp_path / "data") == 2
+    assert capsys.readouterr().err.count("is empty") == 2
+    assert command("prepare", raw, "--data", tmp_path / "data", "--skip-broken") == 0
+    store = Store(tmp_path / "data")
+    assert [([scene.id for scene in store.split(n)], store.split(n).skipped) for n in store.splits] == [
+        (["0", "2"], 1),
+        (["1"], 1),
+        (["0"], 0),
+    ]
+    assert (tmp_path / "data/skipped.txt").read_text().count("is empty") == 2
+    assert command("eval", "--workdir", argoverse_run, "--data", store.path, "--json", tmp_path / "m.json") == 0
+    assert "lacks 1 broken" in capsys.readouterr().out
+    assert json.loads((tmp_path / "m.json").read_text())["skipped"] == 1
 
 
 def test_prepare_overwrites_nothing(raw, store, capsys):

@@ -147,5 +147,5 @@ def test_a_picture_shows_the_kept_lanes():
     network = Network("tsgn:selection", {"model.lanelet_threshold": 1.0})  # of two lanelets, the better
     scene = SCENE
     forecast = Forecaster(network.architecture, network.params).forecast_one(scene).select(scene, "focal")
-    (kept,) = scene_plot.draw(scene, forecast).axes[0].collections[1].get_segments()
+    (kept,) = scene_plot.draw(scene, forecast).axes[0].collections[3].get_segments()
     np.testing.assert_array_equal(kept, scene.lanes.centrelines.split()[forecast.lane_use.kept[0, 0]])

@@ -105,7 +105,9 @@ class FastGraphBuilder(GraphBuilder):
         moves = np.diff(drift).reshape(len(past), -1, size)
         known = np.isfinite(moves)
         moves, ends = np.where(known, 3 * moves, 0), np.nan_to_num(drift[:, size::size] / 2)
-        vectors = np.concatenate([moves, ends[..., None], np.broadcast_to(velocity[:, None, None], (*ends.shape, 1))], 2)
+        vectors = np.concatenate(
+            [moves, ends[..., None], np.broadcast_to(velocity[:, None, None], (*ends.shape, 1))], 2
+        )
         patches = np.concatenate([vectors.view(float), known], axis=2, dtype=np.float32)
         present = known.any(axis=2) | np.isfinite(drift[:, size::size])
         return Agents(patches, present, type_column(scene, tracks, self.types), geometry.as_features(velocity))

@@ -1,13 +1,17 @@
 """Argoverse 1's vector maps: one XML file a city."""
 
 import functools
+import io
+import re
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
+from data_pipeline import limits
 from data_pipeline.errors import InputError
+from data_pipeline.readers import text
 from data_pipeline.scene import Lanes, LaneType, Link, Polylines, Turn
 
 MAP_FILES = {
@@ -15,12 +19,16 @@ MAP_FILES = {
     "MIA": "pruned_argoverse_MIA_10316_vector_map.xml",
 }
 _LINKS = {"successor": Link.SUCCESSOR, "l_neighbor_id": Link.LEFT, "r_neighbor_id": Link.RIGHT}
-_FLAGS = {"True": 1, "False": 0}
+_FLAGS = {"true": 1, "false": 0}
 _CURE = "Unpack it again from hd_maps.tar.gz."
 
 
+def map_path(folder: Path, city: str) -> Path:
+    return text.plain_or_packed(folder / MAP_FILES[city])
+
+
 def load_map(folder: Path, city: str) -> Lanes:
-    path = folder / MAP_FILES[city]
+    path = map_path(folder, city)
     if not path.is_file():
         raise InputError(f"The map {path} is missing. Unpack hd_maps.tar.gz, and give its map_files as --maps.")
     status = path.stat()
@@ -39,24 +47,34 @@ def _cached(path: Path, *stamp: int) -> Lanes | str:
         return str(error)
 
 
-def _parse(path: Path) -> Lanes:
+def _tree(path: Path) -> Element:
+    content = text.as_utf8(path, text.read_bytes(path)).lstrip()
+    content = re.sub(rb"\A<\?xml[^>]*\?>", b"", content)  # the encoding that it declares is often not its own
+    depth = 0
     try:
-        root = ElementTree.parse(path).getroot()
-    except (ParseError, DefusedXmlException) as error:
-        raise InputError(f"{path} is not a usable XML map ({error}). {_CURE}") from None
+        for event, element in ElementTree.iterparse(io.BytesIO(content), ("start", "end")):  # noqa: B007
+            if (depth := depth + (1 if event == "start" else -1)) > limits.NESTING:
+                limits.require_at_most(path, depth, limits.NESTING, "levels of nesting", _CURE)
+    except (ParseError, DefusedXmlException, ValueError, LookupError) as error:
+        raise InputError(f"{path} is not a usable XML map ({str(error)[:200]}). {_CURE}") from None
+    return element
+
+
+def _parse(path: Path) -> Lanes:
+    root = _tree(path)
     nodes = {node.get("id"): node.attrib for node in root.iter("node")}
     ids, lines, attributes, links = [], [], [], set()
     for way in root.iter("way"):
         try:
-            ids.append(int(way.attrib["lane_id"]))
+            ids.append(int(np.int64(way.attrib["lane_id"])))
             lines.append(_centreline(way, nodes))
             pairs = [(tag.attrib["k"], tag.attrib["v"]) for tag in way.iter("tag")]
             tags = dict(pairs)
-            flags = _FLAGS[tags["is_intersection"]], _FLAGS[tags["has_traffic_control"]]
-            attributes.append((flags[0], Turn[tags["turn_direction"]], flags[1], LaneType.VEHICLE))
+            flags = _FLAGS[tags["is_intersection"].lower()], _FLAGS[tags["has_traffic_control"].lower()]
+            attributes.append((flags[0], Turn[tags["turn_direction"].upper()], flags[1], LaneType.VEHICLE))
             links |= {(ids[-1], int(v), _LINKS[k]) for k, v in pairs if k in _LINKS and v != "None"}
             links |= {(int(v), ids[-1], Link.SUCCESSOR) for k, v in pairs if k == "predecessor" and v != "None"}
-        except (KeyError, ValueError) as error:
+        except (KeyError, ValueError, OverflowError) as error:
             raise InputError(f"{path}, lane {way.get('lane_id')}: missing or wrong value {error}. {_CURE}") from None
     if not ids:
         raise InputError(f"{path} holds no lane. {_CURE}")
@@ -68,7 +86,4 @@ def _parse(path: Path) -> Lanes:
 
 def _centreline(way: Element, nodes: dict[str | None, dict[str, str]]) -> np.ndarray:
     references = [nodes[point.get("ref")] for point in way.iter("nd")]
-    line = np.array([(float(node["x"]), float(node["y"])) for node in references])
-    if len(line) < 2 or not np.isfinite(line).all():
-        raise ValueError("(a centreline needs two or more finite points)")
-    return line
+    return limits.checked_line([(node["x"], node["y"]) for node in references])

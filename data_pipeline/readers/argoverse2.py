@@ -7,10 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from data_pipeline import limits
 from data_pipeline.errors import InputError
+from data_pipeline.readers import text
 from data_pipeline.readers.argoverse2_map import load_map
 from data_pipeline.readers.base import RawScenes, file_stamp
-from data_pipeline.readers.table import Table, read_parquet
+from data_pipeline.readers.delimited import key
+from data_pipeline.readers.table import Table, read_table, spread
 from data_pipeline.scene import AgentType, Category, DatasetSpec, Scene, Tracks
 
 SPEC = DatasetSpec("argoverse2", observed_steps=50, future_steps=60)
@@ -18,21 +21,30 @@ EXTENSION = ".parquet"
 _STEPS = SPEC.observed_steps + SPEC.future_steps
 _PREFIX = "scenario_"
 _MOTION = ("position_x", "position_y", "heading", "velocity_x", "velocity_y")
-_NUMBERS = (*_MOTION, "timestep", "object_category", "start_timestamp")
-_LABELS = ("track_id", "object_type", "focal_track_id", "city")
+_COLUMNS = (
+    *_MOTION,
+    "timestep",
+    "object_category",
+    "start_timestamp",
+    "track_id",
+    "object_type",
+    "focal_track_id",
+    "city",
+)
+_TYPES = {key(kind.name): kind for kind in AgentType}
 
 
 @dataclasses.dataclass(frozen=True)
 class Argoverse2:
     def read(self, item: str) -> Scene:
         path = Path(item)
-        table = read_parquet(path, _NUMBERS, _LABELS)
-        tracks = _tracks(path, table)
+        table = read_table(path, _COLUMNS)
+        tracks = _tracks(table)
         lanes, boundaries, crossings = load_map(_map_path(item))
-        timestamps = table.numbers["start_timestamp"][0] / 1e9 + SPEC.step_seconds * np.arange(_STEPS)
+        timestamps = table.numbers("start_timestamp", 1e20)[0] / 1e9 + SPEC.step_seconds * np.arange(_STEPS)
         if not tracks.present[:, SPEC.observed_steps :].any():
             timestamps[SPEC.observed_steps :] = np.nan
-        ego, city = tracks.ids.index("AV") if "AV" in tracks.ids else None, table.labels["city"].values[0]
+        ego, city = tracks.ids.index("AV") if "AV" in tracks.ids else None, table.labels("city").values[0]
         lanes = lanes.near(tracks.position[:, : SPEC.observed_steps])
         return Scene(scene_id(item), SPEC, city, timestamps, tracks, lanes, ego, boundaries, crossings)
 
@@ -40,43 +52,28 @@ class Argoverse2:
         return file_stamp([item, _map_path(item)])
 
 
-def _tracks(path: Path, table: Table) -> Tracks:
-    ids, track = table.labels["track_id"]
-    step, categories = _whole(path, table, "timestep", _STEPS), _whole(path, table, "object_category", len(Category))
-    rows = np.column_stack([table.numbers[name] for name in _MOTION])
-    motion = np.full((len(ids), _STEPS, len(_MOTION)), np.nan)
-    motion[track, step] = rows
-    if len(clashes := np.flatnonzero((motion[track, step] != rows).any(axis=1))):
-        row = clashes[0]
-        raise InputError(
-            f"{path}, row {row + 1}: track {ids[track[row]]} is in two places at timestep {step[row]}. "
-            "Remove one of the rows."
-        )
-    names, kind = table.labels["object_type"]
-    if unknown := [name for name in names if name.upper() not in AgentType.__members__]:
-        raise InputError(
-            f"{path}, row {np.argmax(kind == names.index(unknown[0])) + 1}: object_type is {unknown[0]!r}. "
-            f"Give one of: {', '.join(member.name.lower() for member in AgentType)}."
-        )
+def _tracks(table: Table) -> Tracks:
+    ids, track = labels = table.labels("track_id")
+    step, categories = _whole(table, "timestep", _STEPS), _whole(table, "object_category", len(Category))
+    rows = np.column_stack([table.numbers(name, limits.COORDINATE) for name in _MOTION])
+    motion = spread(table, labels, step, rows, _STEPS, "timestep")
     types, category = np.zeros((2, len(ids)), int)
-    types[track] = np.array([AgentType[name.upper()] for name in names])[kind]
+    types[track] = table.choices("object_type", _TYPES)
     category[track] = np.minimum(categories, Category.SCORED)
-    focal = table.labels["focal_track_id"].values[0]
+    focal = table.labels("focal_track_id").values[0]
     if focal not in ids or np.isnan(motion[ids.index(focal), SPEC.observed_steps - 1, 0]):
         raise InputError(
-            f"{path}: the focal track {focal} has no row at timestep {SPEC.observed_steps - 1}. "
+            f"{table.path}: the focal track {focal} has no row at timestep {SPEC.observed_steps - 1}. "
             "If the file is cut off, download it again."
         )
     category[ids.index(focal)] = Category.FOCAL
     return Tracks(tuple(ids), motion[..., :2].copy(), types, category, motion[..., 2], motion[..., 3:])
 
 
-def _whole(path: Path, table: Table, name: str, count: int) -> np.ndarray:
-    values = table.numbers[name]
+def _whole(table: Table, name: str, count: int) -> np.ndarray:
+    values = table.numbers(name)
     if len(wrong := np.flatnonzero(~np.isin(values, np.arange(count)))):
-        raise InputError(
-            f"{path}, row {wrong[0] + 1}: {name} is {values[wrong[0]]:g}. Give a whole number from 0 to {count - 1}."
-        )
+        raise table.wrong(name, wrong[0], f". Give a whole number from 0 to {count - 1}.")
     return values.astype(int)
 
 
@@ -85,7 +82,7 @@ def scene_id(path: str) -> str:
 
 
 def _map_path(item: str) -> Path:
-    return Path(item).with_name(f"log_map_archive_{scene_id(item)}.json")
+    return text.plain_or_packed(Path(item).with_name(f"log_map_archive_{scene_id(item)}.json"))
 
 
 def scene_files(folder: Path) -> list[str]:
@@ -98,7 +95,7 @@ def scene_files(folder: Path) -> list[str]:
     for entry in sorted(os.scandir(folder), key=lambda entry: entry.name):
         if is_scenario(entry.name):
             found.append(entry.path)
-        elif entry.is_dir() and not entry.name.startswith("."):
+        elif entry.is_dir() and not entry.name.startswith((".", "__MACOSX")):
             names = sorted(os.listdir(entry))
             own = [*filter(is_scenario, names)]
             if not own and any(name.startswith("log_map_archive_") for name in names):
@@ -107,6 +104,6 @@ def scene_files(folder: Path) -> list[str]:
     return found
 
 
-def open_files(paths: Sequence[str], maps: Path | None = None) -> RawScenes:
-    """`maps` is not needed, since each scenario has its own."""
+def open_files(paths: Sequence[str], maps: Path | None, near: Path) -> RawScenes:
+    """Each scenario has its own map."""
     return RawScenes(Argoverse2(), paths)

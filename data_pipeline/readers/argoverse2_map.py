@@ -1,12 +1,13 @@
 """An Argoverse 2 scenario's own map."""
 
-import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from data_pipeline import limits
 from data_pipeline.errors import InputError
+from data_pipeline.readers import text
 from data_pipeline.scene import Lanes, LaneType, Link, Polylines, Turn
 
 _LEAST_TURN = np.radians(30)
@@ -20,12 +21,9 @@ class Map(NamedTuple):
 
 
 def load_map(path: Path) -> Map:
-    try:
-        content = json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"{path} can't be read ({error.strerror}). A scenario's map must lie beside it.") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not a usable JSON file ({error}). Download it again.") from None
+    if not path.exists():
+        raise InputError(f"{path} can't be read. A scenario's map must lie beside it.")
+    content = text.read_json(path)
     place = "the top level"
     try:
         segments, rows = sorted(content["lane_segments"].values(), key=lambda lane: lane["id"]), []
@@ -33,7 +31,7 @@ def load_map(path: Path) -> Map:
             place = f"lane {lane['id']}"
             rows.append(_lane(lane))
         place = "pedestrian_crossings"
-        edges = [(_line(c["edge1"]), _line(c["edge2"])) for c in content.get("pedestrian_crossings", {}).values()]
+        edges = [(_line(c["edge1"]), _line(c["edge2"])) for _, c in sorted(content.get(place, {}).items())]
         ids = np.array([lane["id"] for lane in segments], np.int64)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(f"{path}, {place}: not as in an Argoverse 2 map ({error!r}). Download it again.") from None
@@ -68,10 +66,7 @@ def _lane(lane: dict[str, Any]) -> _Lane:
 
 
 def _line(points: list[dict[str, float]]) -> np.ndarray:
-    line = np.array([(point["x"], point["y"]) for point in points], float)
-    if len(line) < 2 or not np.isfinite(line).all():
-        raise ValueError("a line needs two or more finite points")
-    return line
+    return limits.checked_line([(point["x"], point["y"]) for point in points])
 
 
 def _turn(centreline: np.ndarray) -> Turn:

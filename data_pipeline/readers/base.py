@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+from data_pipeline import limits
 from data_pipeline.scene import DatasetSpec, Scene
 
 
@@ -29,7 +30,7 @@ class RawScenes:
         return len(self.items)
 
     def __getitem__(self, index: int) -> Scene:
-        return self.reader.read(self.items[index])
+        return limits.check_scene(self.items[index], self.reader.read(self.items[index]))
 
     def stamp(self) -> list[str]:
         return [self.reader.stamp(item) for item in self.items]

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Protocol
 
 from data_pipeline.errors import InputError
-from data_pipeline.readers import argoverse1, argoverse2
+from data_pipeline.readers import archives, argoverse1, argoverse2, text
 from data_pipeline.readers.base import RawDataset, RawScenes
 from data_pipeline.scene import DatasetSpec
 
-_SPLIT_FOLDERS = {"train": ("train",), "val": ("val",), "test": ("test_obs", "test")}
+_SPLIT_FOLDERS = {"train": ("train",), "val": ("val", "validation"), "test": ("test_obs", "test")}
 
 
 class Layout(Protocol):
@@ -22,7 +22,8 @@ class Layout(Protocol):
 
     def scene_files(self, folder: Path) -> list[str]: ...
 
-    def open_files(self, paths: Sequence[str], maps: Path | None = None) -> RawScenes: ...
+    def open_files(self, paths: Sequence[str], maps: Path | None, near: Path) -> RawScenes:
+        """`maps` is what the user gave, and `near` is where to look otherwise."""
 
 
 LAYOUTS: tuple[Layout, ...] = (argoverse2, argoverse1)
@@ -37,21 +38,55 @@ def scene_files(folder: Path, cure: str) -> list[str]:
 
 def layout_of(paths: Sequence[str]) -> Layout:
     """By the extension. A file with any other is taken for Argoverse 1's."""
-    found = {next((x for x in LAYOUTS if path.lower().endswith(x.EXTENSION)), argoverse1): path for path in paths}
+    found = {
+        next((x for x in LAYOUTS if text.plain_name(path).endswith(x.EXTENSION)), argoverse1): path for path in paths
+    }
     if len(found) > 1:
         raise InputError(f"{' and '.join(found.values())} are of different datasets. Run once for each.")
     return next(iter(found))
 
 
-def open_dataset(root: Path, maps: Path | None = None) -> RawDataset:
-    """The dataset as it is after unpacking the downloads side by side."""
-    if not root.is_dir():
-        raise InputError(f"{root} is not a folder. Give the folder that holds train and val.")
-    found = {}
+def require_distinct(paths: Sequence[str]) -> None:
+    layout, by_id = layout_of(paths), dict[str, str]()
+    for path in paths:
+        if (scene_id := layout.scene_id(path)) in by_id:
+            raise InputError(
+                f"{by_id[scene_id]} and {path} have the same scene ID, so their forecasts couldn't be told apart. "
+                "Remove one, or run once for each."
+            )
+        by_id[scene_id] = path
+
+
+def split_folders(root: Path) -> dict[str, Path]:
+    """In the root, or one level down, where a file manager unpacks an archive."""
+    found: dict[str, Path] = {}
+    folders = sorted(path for path in root.iterdir() if path.is_dir() and not path.name.startswith((".", "__MACOSX")))
     for split, names in _SPLIT_FOLDERS.items():
-        if folder := next((root / name for name in names if (root / name).is_dir()), None):
-            found[split] = scene_files(folder, "Unpack the split again, or remove the folder.")
-    if not found:
+        own = [folder for name in names for folder in folders if folder.name.lower() == name]
+        inner = [folder / name for name in names for folder in folders if (folder / name).is_dir()]
+        if len(inner) > 1 and not own:
+            raise InputError(f"{root} holds both {inner[0]} and {inner[1]}. Give the folder of one dataset.")
+        if own or inner:
+            found[split] = next((folder for folder in inner if folder.parent in own), [*own, *inner][0])
+    return found
+
+
+def open_dataset(root: Path, maps: Path | None = None) -> RawDataset:
+    """The downloads side by side, packed or unpacked, or one of them."""
+    if archives.is_archive(root):
+        root, folders = root.parent, split_folders(archives.unpacked(root))
+    elif root.is_dir():
+        folders = split_folders(root)
+        for split in (split for split in _SPLIT_FOLDERS if split not in folders):
+            for archive in archives.named(root, split):
+                folders = split_folders(archives.unpacked(archive)) | folders
+    else:
+        raise InputError(f"{root} is not a folder. Give the folder that holds train and val, or a table of tracks.")
+    if not folders:
         raise InputError(f"{root} holds no train, val or test_obs folder. Give the folder that holds them.")
+    cure = "Unpack the split again, or remove the folder."
+    found = {split: scene_files(folders[split], cure) for split in _SPLIT_FOLDERS if split in folders}
     layout = layout_of([paths[0] for paths in found.values()])
-    return RawDataset(layout.SPEC, {split: layout.open_files(paths, maps) for split, paths in found.items()})
+    for paths in found.values():
+        require_distinct(paths)
+    return RawDataset(layout.SPEC, {split: layout.open_files(paths, maps, root) for split, paths in found.items()})

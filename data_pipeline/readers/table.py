@@ -1,18 +1,25 @@
-"""The one place where CSV and Parquet files are read, and their faults located."""
+"""The one place where the columns of a CSV or Parquet file become numbers, times and labels."""
 
-import csv
-import io
-import math
-from collections.abc import Sequence
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
+import pyarrow.compute as pc
 import pyarrow.parquet
 
+from data_pipeline import limits
 from data_pipeline.errors import InputError
+from data_pipeline.readers import text
+from data_pipeline.readers.delimited import Delimited, key
+
+Wanted = Mapping[str, Sequence[str]]  # for each column, the names it may have, the preferred first
+
+_DECIMAL_POINT = r"^[+-]?(([1-9]\d{0,2}(,\d{3})+|\d+)(\.\d*)?|\.\d+)([eE][+-]?\d+)?$"
+_DECIMAL_COMMA = r"^[+-]?(([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d*)?|,\d+)([eE][+-]?\d+)?$"
 
 
 class Labels(NamedTuple):
@@ -22,92 +29,229 @@ class Labels(NamedTuple):
     rows: np.ndarray
 
 
-class Table(NamedTuple):
-    numbers: dict[str, np.ndarray]
-    labels: dict[str, Labels]
+@dataclasses.dataclass(frozen=True)
+class Table:
+    path: Path
+    columns: dict[str, pa.Array]
+    names: dict[str, str]  # as the file has them
+    locate: Callable[[int], str]
+    semicolons: bool = False
 
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
 
-def read_table(path: Path, numbers: Sequence[str], labels: Sequence[str]) -> Table:
-    """Reads the named columns. Every number is finite."""
-    content = _content(path)
-    types = dict.fromkeys(numbers, pa.float64()) | dict.fromkeys(labels, pa.dictionary(pa.int32(), pa.string()))
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(content),
-            read_options=pyarrow.csv.ReadOptions(use_threads=False),
-            convert_options=pyarrow.csv.ConvertOptions(column_types=types, include_columns=list(types)),
-        )
-    except pa.ArrowException as error:
-        _explain(path, content, numbers, labels, str(error))
-    values = {name: table[name].to_numpy() for name in numbers}
-    if not len(table) or not all(np.isfinite(column).all() for column in values.values()):
-        _explain(path, content, numbers, labels, "it has no rows")
-    return Table(values, {name: _labels(table[name].combine_chunks()) for name in labels})
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
 
+    def fault(self, row: int | np.integer, message: str) -> InputError:
+        return InputError(f"{self.path}, {self.locate(int(row))}: {message}")
 
-def read_parquet(path: Path, numbers: Sequence[str], labels: Sequence[str]) -> Table:
-    """As `read_table`. Numbers may be stored in any type."""
-    try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(_content(path)))
-        if missing := [name for name in (*numbers, *labels) if name not in file.schema_arrow.names]:
-            raise InputError(f"{path} has no column {', '.join(missing)}. It needs {', '.join([*numbers, *labels])}.")
-        table = file.read([*numbers, *labels], use_threads=False)
-        values = {name: table[name].cast(pa.float64(), safe=False).to_numpy() for name in numbers}
-        texts = {name: table[name].cast(pa.string()).combine_chunks() for name in labels}
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise InputError(f"{path} is not a usable Parquet file ({error}). Download it again, or remove it.") from None
-    if not len(table):
-        raise InputError(f"{path} has no rows. Download it again, or remove it.")
-    lacking = {name: ~np.isfinite(column) for name, column in values.items()}
-    lacking |= {name: column.is_null().to_numpy(zero_copy_only=False) for name, column in texts.items()}
-    for name, rows in lacking.items():
-        if rows.any():
-            raise InputError(f"{path}, row {rows.argmax() + 1}: {name} has no usable value. Correct or remove the row.")
-    return Table(values, {name: _labels(column.dictionary_encode()) for name, column in texts.items()})
+    def wrong(self, name: str, row: int | np.integer, cure: str) -> InputError:
+        value = self.columns[name][int(row) : int(row) + 1]
+        with contextlib.suppress(pa.ArrowException, UnicodeError):
+            if (shown := value.cast(pa.string())[0].as_py()) is not None:
+                return self.fault(row, f"{self.names[name]} is {shown[:40]!r}{cure}")
+        return self.fault(row, f"{self.names[name]} has no usable value. Correct or remove the row.")
 
+    def numbers(self, name: str, largest: float = np.finfo(float).max) -> np.ndarray:
+        """All finite."""
+        try:
+            column = self.columns[name].cast(pa.float64(), safe=False)
+        except pa.ArrowException:
+            column = self._written_numbers(name)
+        values = column.to_numpy(zero_copy_only=False)
+        if not (usable := np.abs(values) <= largest).all():
+            large = np.isfinite(values[row := usable.argmin()])
+            cause = f"beyond the limit of {largest:g}" if large else "not a number"
+            raise self.wrong(name, row, f", {cause}. Correct or remove the row.")
+        return values
 
-def _content(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} can't be read ({error.strerror}). Check the path.") from None
+    def points(self, x: str, y: str) -> np.ndarray:
+        return np.column_stack([self.numbers(name, limits.COORDINATE) for name in (x, y)])
 
+    def is_dates(self, name: str) -> bool:
+        kind = self.columns[name].type
+        return pa.types.is_temporal(kind) or (not pa.types.is_floating(kind) and ":" in self._texts(name, 1)[0].as_py())
 
-def _labels(column: pa.DictionaryArray) -> Labels:
-    found = column.dictionary.to_pylist()
-    rank = np.argsort(sorted(range(len(found)), key=found.__getitem__))
-    return Labels(sorted(found), rank[column.indices.to_numpy()])
+    def date_seconds(self, name: str) -> np.ndarray:
+        """From dates with times, in ISO 8601's order, or from times of one day."""
+        if pa.types.is_duration(self.columns[name].type):
+            return self.columns[name].cast(pa.duration("ns"), safe=False).cast(pa.int64()).fill_null(0).to_numpy() / 1e9
+        texts = self._texts(name)
+        for old, new in ((r"^(\d\d:)", r"1970-01-01 \1"), (r"^(\d{4})/(\d\d)/", r"\1-\2-"), (r"(:\d\d),", r"\1.")):
+            texts = pc.replace_substring_regex(texts, old, new)
+        texts = pc.replace_substring_regex(texts, r"(:\d\d(?:\.\d*)?)(?: ?UTC)?$", r"\1")
+        zoned = pc.match_substring_regex(texts, r":[\d.]+(Z|[+-]\d\d(:?\d\d)?)$")
+        texts = pc.if_else(zoned, texts, pc.binary_join_element_wise(texts, "Z", ""))
+        low, high = 0, len(texts)
+        while high - low:  # all at once, or else by halves to the first that fails
+            end = high if (low, high) == (0, len(texts)) else low + (high - low + 1) // 2
+            try:
+                nanoseconds = texts[low:end].cast(pa.timestamp("ns", "UTC")).cast(pa.int64()).to_numpy()
+                if len(nanoseconds) == len(texts):
+                    return nanoseconds // 10**9 + nanoseconds % 10**9 / 1e9
+                low = end
+            except pa.ArrowException:
+                high = end - 1
+        raise self.wrong(name, low, ". Write times as seconds, or as 2024-12-31 23:59:59.250.")
 
-
-def _explain(path: Path, content: bytes, numbers: Sequence[str], labels: Sequence[str], cause: str) -> NoReturn:
-    """Reads the file again, slowly, to say on which line it goes wrong."""
-    rows = csv.reader(io.StringIO(content.decode("utf-8-sig", errors="replace"), newline=None))
-    try:
-        header = next(rows, None)
-        if header is None:
-            raise InputError(f"{path} is empty. Download it again, or remove it.")
-        if missing := [name for name in (*numbers, *labels) if name not in header]:
-            raise InputError(
-                f"{path}, line 1: no column {', '.join(missing)}. "
-                f"The header must name {', '.join([*numbers, *labels])}, with commas between."
+    def labels(self, name: str, upper: bool = False, blank: bool = False) -> Labels:
+        """Without the spaces around them, and none empty unless `blank`."""
+        try:
+            column = self.columns[name]
+            column = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
+            found = [*(_bare(value or "") for value in column.dictionary.cast(pa.string()).to_pylist()), ""]
+            indices = column.indices.cast(pa.int64()).fill_null(len(found) - 1).to_numpy()
+            used = np.flatnonzero(np.bincount(indices)).tolist()
+            found = [value.upper() for value in found] if upper else found
+            rank = {value: number for number, value in enumerate(sorted({found[index] for index in used}))}
+        except (pa.ArrowException, ValueError, IndexError):
+            raise self.wrong(name, 0, ", which is not text. Save the column as text.") from None
+        labels = Labels(list(rank), np.array([rank.get(value, 0) for value in found])[indices])
+        if "" in rank and not blank:
+            raise self.fault(
+                labels.rows.argmin(), f"{self.names[name]} has no usable value. Correct or remove the row."
             )
-        for row in filter(None, rows):
-            place = f"{path}, line {rows.line_num}"
-            if len(row) != len(header):
-                raise InputError(
-                    f"{place}: {len(row)} fields where the header has {len(header)}. "
-                    "If the file is cut off, download it again."
+        return labels
+
+    def choices(self, name: str, meanings: Mapping[str, int]) -> np.ndarray:
+        """Each row's meaning, by its value's key."""
+        values, rows = self.labels(name, blank="" in meanings)
+        for number, value in enumerate(values):
+            if key(value) not in meanings:
+                raise self.wrong(
+                    name, np.argmax(rows == number), f". Give one of: {', '.join(filter(None, meanings))}."
                 )
-            for name in numbers:
-                if not _is_finite(text := row[header.index(name)]):
-                    raise InputError(f"{place}: {name} is {text[:40]!r}, not a number. Correct or remove the row.")
-    except csv.Error as error:
-        cause = str(error)
-    raise InputError(f"{path} is not a usable CSV file ({cause}). Download it again, or remove it.")
+        return np.array([meanings[key(value)] for value in values], int)[rows]
+
+    def _texts(self, name: str, count: int | None = None) -> pa.Array:
+        try:
+            return pc.utf8_trim(self.columns[name][:count].cast(pa.string()).fill_null(""), ' \t"\xa0')
+        except pa.ArrowException:
+            raise self.wrong(name, 0, ", which is neither text nor a number. Save the column as either.") from None
+
+    def _written_numbers(self, name: str) -> pa.Array:
+        """With spaces around them, decimal commas, or marks between the thousands."""
+        texts = self._texts(name)
+        point, comma = (pc.match_substring_regex(texts, form) for form in (_DECIMAL_POINT, _DECIMAL_COMMA))
+        with_comma = pc.match_substring(texts, ",")
+        if with_comma.true_count and not (point.false_count or comma.false_count or self.semicolons):
+            cure = ", whose comma may mark thousands or decimals. Write numbers with a decimal point and no comma."
+            raise self.wrong(name, with_comma.index(True).as_py(), cure)
+        use_comma = with_comma.true_count and comma.true_count >= point.true_count
+        if (valid := comma if use_comma else point).false_count:
+            row = valid.index(False).as_py()
+            cause = "with another decimal mark than other rows" if pc.or_(point, comma)[row].as_py() else "not a number"
+            raise self.wrong(name, row, f", {cause}. Correct or remove the row.")
+        texts = pc.replace_substring(texts, "." if use_comma else ",", "")
+        return pc.replace_substring(texts, ",", ".").cast(pa.float64())
 
 
-def _is_finite(text: str) -> bool:
+def _bare(value: str) -> str:
+    """A CSV reader leaves the quotes on a field that has a space before them."""
+    bare = value.strip()
+    return bare[1:-1] if value[:1] == " " and len(bare) > 1 and bare[0] == bare[-1] == '"' else bare
+
+
+class Source:
+    """A file whose header has been read. It is Parquet if its first bytes or its name say so."""
+
+    def __init__(self, path: Path, wanted: Wanted, limit: int = limits.FILE_BYTES):
+        self.path, self._wanted, self._limit = path, wanted, limit
+        self.content = text.read_bytes(path, limit)
+        self._delimited = None
+        if self.content.startswith(b"PAR1") or text.plain_name(path.name).endswith(".parquet"):
+            with parquet_faults(path):
+                self.names = pyarrow.parquet.read_schema(pa.BufferReader(self.content)).names
+        elif self.content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+            raise InputError(f"{path} is a workbook or an archive. Save or unpack the table as CSV.")
+        else:
+            self.content = text.as_utf8(path, self.content)
+            self._delimited = Delimited.open(path, self.content, {key(n) for names in wanted.values() for n in names})
+            self.names = self._delimited.names
+        self.keys = [key(name) for name in self.names]
+        self.header = f"{path}, line {self._delimited.header_line}" if self._delimited else str(path)
+
+    def read(self, required: Sequence[str], cure: str = "") -> Table:
+        """The wanted columns that it has."""
+        found = {name: column for name in self._wanted if (column := self._find(name)) is not None}
+        if missing := [name for name in required if name not in found]:
+            cure = cure or f"It needs {', '.join(required)}."
+            raise InputError(f"{self.header}: no column {', '.join(missing)}. {cure}")
+        columns, delimited = sorted(set(found.values())), self._delimited
+        arrays = dict(zip(columns, delimited.read(columns) if delimited else self._parquet(columns), strict=True))
+        table = Table(
+            self.path,
+            {name: arrays[column] for name, column in found.items()},
+            {name: self.names[column].strip() for name, column in found.items()},
+            lambda row: f"line {delimited.line_of(row, columns)}" if delimited else f"row {row + 1}",
+            delimited is not None and delimited.separator == ";",
+        )
+        if not len(table):
+            raise InputError(f"{self.path} has no rows. Download it again, or remove it.")
+        return table
+
+    def _find(self, name: str) -> int | None:
+        for wanted in map(key, self._wanted[name]):
+            if self.keys.count(wanted) > 1:
+                raise InputError(f"{self.header}: two columns are named {wanted}. Remove or rename one.")
+            if wanted in self.keys:
+                return self.keys.index(wanted)
+        return None
+
+    def _parquet(self, columns: list[int]) -> list[pa.Array]:
+        names = [self.names[column] for column in columns]
+        with parquet_faults(self.path):
+            file = open_parquet(self.path, pa.BufferReader(self.content), self._limit)
+            rows = self._limit // limits.BYTES_A_ROW
+            limits.require_at_most(self.path, file.metadata.num_rows, rows, "rows", "Cut it into several files.")
+            table = file.read(names, use_threads=False)
+            table.validate(full=True)
+            return [table[name].combine_chunks() for name in names]
+
+
+def open_parquet(path: Path, source: pa.NativeFile, limit: int) -> pyarrow.parquet.ParquetFile:
+    """Text is read as dictionaries, so that a long value in many rows costs its length once."""
+    about = pyarrow.parquet.read_metadata(source)
+    groups = [about.row_group(number) for number in range(about.num_row_groups)]
+    chunks = [group.column(number) for group in groups for number in range(group.num_columns)]
+    unpacked = sum(max(chunk.total_uncompressed_size, chunk.num_values) for chunk in chunks)
+    limits.require_at_most(path, unpacked, limit, "bytes once unpacked", "Cut it into several files.")
+    texts = list({chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"})
+    return pyarrow.parquet.ParquetFile(source, metadata=about, read_dictionary=texts)
+
+
+@contextlib.contextmanager
+def parquet_faults(path: Path) -> Iterator[None]:
     try:
-        return math.isfinite(float(text))
-    except ValueError:
-        return False
+        yield
+    except (pa.ArrowException, OSError, UnicodeError, KeyError) as error:
+        cause = str(error).strip()[:200]
+        raise InputError(f"{path} is not a usable Parquet file ({cause}). Download it again, or remove it.") from None
+
+
+def read_table(path: Path, names: Sequence[str]) -> Table:
+    """For a dataset's file, whose columns have one name each."""
+    return Source(path, {name: (name,) for name in names}).read(names)
+
+
+def spread(table: Table, ids: Labels, step: np.ndarray, values: np.ndarray, steps: int, time: str) -> np.ndarray:
+    """From a row for each (track, step) to [tracks, steps, values], with NaN where there is none."""
+    limits.require_at_most(table.path, len(ids.values), limits.TRACKS, "tracks", "Keep those near the focal agent.")
+    dense = np.full((len(ids.values), steps, values.shape[1]), np.nan)
+    dense[ids.rows, step] = values
+    if (clashes := (dense[ids.rows, step] != values).any(axis=1)).any():
+        raise two_places(table, ids, np.flatnonzero(clashes), time)
+    return dense
+
+
+def two_places(table: Table, ids: Labels, rows: np.ndarray, time: str) -> InputError:
+    """`rows` disagree with another of the same track and time."""
+    row, cure = rows.min(), "Remove one of the rows."
+    if len(rows) > max(len(table) // 50, 2):
+        cure = (
+            f"So are {len(rows) - 1:,} other rows: the times seem to be rounded together, as a spreadsheet does it. "
+            "Take the original file, or save the times with all their decimals."
+        )
+    when = table.columns[time][int(row)]
+    return table.fault(row, f"track {ids.values[ids.rows[row]]} is in two places at {table.names[time]} {when}. {cure}")

@@ -1,17 +1,24 @@
 """Writes forecasts as they come, in the format of the file's extension."""
 
+import csv
 import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 
 from data_pipeline import files
 from data_pipeline.errors import InputError
+from jaxmotion.evaluation.table_files import as_text
+from jaxmotion.evaluation.worlds import as_worlds
 from jaxmotion.forecast import Forecast
 
+H5_DATASET, H5_STEPS = "argoverse_forecasting", 30
+CSV_COLUMNS = ("scene", "track", "mode", "probability", "step", "x", "y")
+_NUDGE = 1e-12
 SCHEMA = pa.schema(
     {
         "scenario_id": pa.string(),
@@ -38,16 +45,74 @@ def _write_parquet(path: Path, forecasts: Iterator[Forecast]) -> None:
             writer.write_table(pa.table(columns, schema=SCHEMA))
 
 
-WRITERS: dict[str, Callable[[Path, Iterator[Forecast]], None]] = {".parquet": _write_parquet}
+def _write_h5(path: Path, forecasts: Iterator[Forecast]) -> None:
+    """An Argoverse 1 submission: a row of (ID, x, y, probability) for each step of each of the focal agent's modes."""
+    with h5py.File(path, "w") as file:
+        data = file.create_dataset(H5_DATASET, (0, 4), float, maxshape=(None, 4), chunks=(11520, 4), compression="gzip")
+        while group := list(itertools.islice(forecasts, 64)):
+            rows = np.concatenate([_h5_rows(forecast) for forecast in group])
+            data.resize(len(data) + len(rows), axis=0)
+            data[-len(rows) :] = rows
 
 
-def write_forecasts(path: files.PathLike, forecasts: Iterator[Forecast]) -> None:
-    write = WRITERS[files.output_format(path, WRITERS)]
+def _h5_rows(forecast: Forecast) -> np.ndarray:
+    name, (modes,) = forecast.scene_id, forecast.trajectories
+    if not (name.isdecimal() and len(name) < 16 and str(int(name)) == name) or modes.shape[1] != H5_STEPS:
+        raise InputError(
+            f"Scene {name}, of {modes.shape[1]} future steps, can't go into an Argoverse 1 submission, which takes "
+            f"whole numbers as IDs and {H5_STEPS} steps. End --out with .parquet or .csv."
+        )
+    odds = np.repeat(forecast.probabilities[0], H5_STEPS)
+    return np.column_stack([np.full(len(odds), float(name)), modes.reshape(-1, 2), odds])
+
+
+def _write_csv(path: Path, forecasts: Iterator[Forecast]) -> None:
+    """A row for each point. Mode 1 is the likeliest."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(CSV_COLUMNS)
+        for forecast in forecasts:
+            for track, modes, odds in zip(
+                forecast.track_ids, forecast.trajectories, forecast.probabilities, strict=True
+            ):
+                for rank, mode in enumerate(np.argsort(-odds), 1):
+                    start = as_text(forecast.scene_id), as_text(track), rank, float(odds[mode])
+                    writer.writerows((*start, step, *point) for step, point in enumerate(modes[mode].tolist(), 1))
+
+
+_WRITERS: dict[str, Callable[[Path, Iterator[Forecast]], None]] = {
+    ".parquet": _write_parquet,
+    ".h5": _write_h5,
+    ".csv": _write_csv,
+}
+
+
+def file_format(path: files.PathLike, agents: str) -> str:
+    extension = files.output_format(path, _WRITERS)
+    if extension == ".h5" and agents != "focal":
+        raise InputError(
+            f"{path}: an Argoverse 1 submission holds the focal agents alone. Drop --agents, or use .parquet."
+        )
+    return extension
+
+
+def write_forecasts(path: files.PathLike, forecasts: Iterator[Forecast], agents: str = "focal") -> None:
+    """The `scored` agents in a .parquet file make a multi-agent submission, whose modes are worlds."""
+    extension = file_format(path, agents)
     with files.atomic(path) as draft:
-        write(draft, map(_finite, forecasts))
+        _WRITERS[extension](
+            draft, (_finished(each, (extension, agents) == (".parquet", "scored")) for each in forecasts)
+        )
 
 
-def _finite(forecast: Forecast) -> Forecast:
-    if not (np.isfinite(forecast.trajectories).all() and np.isfinite(forecast.probabilities).all()):
-        raise InputError(f"Scene {forecast.scene_id}: the forecast is not finite. Check its positions, and the run.")
-    return forecast
+def _finished(forecast: Forecast, worlds: bool) -> Forecast:
+    """Readers order the modes by probability, so a tie is broken here, in favour of the earlier mode."""
+    forecast.require_finite()
+    trajectories, odds = forecast.trajectories, forecast.probabilities
+    if worlds:
+        trajectories, shared = as_worlds(trajectories, odds)
+        odds = np.tile(shared, (len(odds), 1))
+    if (np.diff(np.sort(odds)) < _NUDGE).any():
+        odds = odds + _NUDGE * (odds.shape[1] - np.argsort(np.argsort(-odds, kind="stable")))
+        odds /= odds.sum(axis=1, keepdims=True)
+    return Forecast(forecast.scene_id, forecast.track_ids, trajectories, odds)

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxmotion.evaluation import intervals
 from jaxmotion.evaluation.metrics import MISS_DISTANCE
 
 COLLISION_DISTANCE = 1.0
@@ -47,4 +48,12 @@ def summarise_worlds(columns: dict[str, np.ndarray]) -> dict[str, float]:
         **counts,
         "actor_miss_rate_6": counts["actors_missed"] / counts["actors"],
         "actor_collision_rate_6": counts["actors_colliding"] / counts["actors"],
+    }
+
+
+def world_intervals(columns: dict[str, np.ndarray]) -> dict[str, intervals.Interval | None]:
+    return {
+        **{name: intervals.metric_interval(name, values) for name, values in columns.items() if name.startswith("avg")},
+        "actor_miss_rate_6": intervals.ratio_interval(columns["actors_missed"], columns["actors"]),
+        "actor_collision_rate_6": intervals.ratio_interval(columns["actors_colliding"], columns["actors"]),
     }

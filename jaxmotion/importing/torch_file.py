@@ -4,15 +4,16 @@ import collections
 import io
 import math
 import pickle
+import pickletools
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from data_pipeline import limits
 from data_pipeline.errors import InputError
 
-MAX_BYTES = 1 << 30
 _STORAGE_TYPES = {"FloatStorage": "<f4", "DoubleStorage": "<f8", "HalfStorage": "<f2"}
 
 
@@ -61,6 +62,16 @@ class _Unpickler(pickle.Unpickler):
         return identifier[1], identifier[2]  # the storage's type and its file
 
 
+def _bounded(pickled: bytes) -> bytes:
+    """The unpickler allocates whatever a length or a memo's index asks for, so both are checked first."""
+    if len(pickled) > limits.PICKLE_BYTES:
+        raise ValueError(f"its pickle has more than {limits.PICKLE_BYTES >> 20} MiB")
+    for operation, argument, _ in pickletools.genops(pickled):
+        if operation.name.endswith(("PUT", "FRAME")) and argument > len(pickled):  # type: ignore[operator]
+            raise ValueError("its pickle asks for more memory than it can need")
+    return pickled
+
+
 class TorchFile:
     def __init__(self, path: Path):
         self.path = path
@@ -68,11 +79,11 @@ class TorchFile:
             raise InputError(f"{path} is not a file. Give the path of a .ckpt file.")
         try:
             with zipfile.ZipFile(path) as archive:
-                if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                    raise ValueError(f"it unpacks to more than {MAX_BYTES >> 20} MiB")
+                if sum(member.file_size for member in archive.infolist()) > limits.CHECKPOINT_BYTES:
+                    raise ValueError(f"it unpacks to more than {limits.CHECKPOINT_BYTES >> 20} MiB")
                 # Everything lies under one folder, of any name.
                 self._members = {name.partition("/")[2]: archive.read(name) for name in archive.namelist()}
-            self.content = _Unpickler(io.BytesIO(self._members["data.pkl"])).load()
+            self.content = _Unpickler(io.BytesIO(_bounded(self._members["data.pkl"]))).load()
         except Exception as error:  # a damaged pickle can raise nearly anything
             raise self.unusable(f"{type(error).__name__}: {error}") from None
 

@@ -1,7 +1,5 @@
 """What training and forecasting need from a model."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,20 +9,10 @@ from ml_collections import ConfigDict
 
 from data_pipeline.graphs.base import Graph, Targets
 from data_pipeline.scene import DatasetSpec
-from jaxmotion.forecast import LaneUse
+from jaxmotion.forecast import Output
 from jaxmotion.ops.dropout import Dropout
 
 Terms = dict[str, Float[Array, ""]]
-
-
-class Output(NamedTuple):
-    """A row for each row of the graph's `targets`, in metres, in that row's frame."""
-
-    positions: Float[Array, "agents modes steps 2"]
-    logits: Float[Array, "agents modes"]
-    scales: Float[Array, "agents modes steps 2"] | None = None  # of a Laplace distribution
-    lane_use: LaneUse | None = None
-    proposals: Float[Array, "agents modes 2"] | None = None  # each mode's goal before it was refined
 
 
 class Model(nnx.Module):

@@ -7,12 +7,13 @@ from ml_collections import ConfigDict
 
 from data_pipeline.graphs.ftgn import FTGNGraph
 from data_pipeline.scene import DatasetSpec
+from jaxmotion.forecast import Output
 from jaxmotion.layers.basic import SkipMLP, beside_each
 from jaxmotion.layers.goals import GoalEncoder, GoalProposer
 from jaxmotion.layers.polylines import Attention, Backbone, Nodes, States
 from jaxmotion.layers.recurrent import GRU
 from jaxmotion.layers.temporal_graph import SceneMemory, TemporalGraph
-from jaxmotion.models.base import Output, goal_unit, to_goals
+from jaxmotion.models.base import goal_unit, to_goals
 from jaxmotion.models.vectornet import DirectDecoder, FocalModel
 from jaxmotion.ops.dropout import Dropout
 

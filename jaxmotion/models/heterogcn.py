@@ -9,11 +9,12 @@ from ml_collections import ConfigDict
 from data_pipeline.graphs.base import Targets
 from data_pipeline.graphs.heterogcn import AgentNodes, HeteroGraph, Links, feature_counts
 from data_pipeline.scene import DatasetSpec
+from jaxmotion.forecast import Output
 from jaxmotion.layers.basic import MLP, Hidden, Linear, beside_each
 from jaxmotion.layers.convolution import ByType, GraphConvolution, Snapshot, States
 from jaxmotion.layers.recurrent import GRU
 from jaxmotion.models import nearest_goal
-from jaxmotion.models.base import Model, Output, Terms, to_goals
+from jaxmotion.models.base import Model, Terms, to_goals
 from jaxmotion.ops import segments
 from jaxmotion.ops.dropout import Dropout
 

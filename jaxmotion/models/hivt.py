@@ -7,11 +7,12 @@ from ml_collections import ConfigDict
 
 from data_pipeline.graphs.hivt import HiVTGraph, agent_categories, lane_categories
 from data_pipeline.scene import DatasetSpec
+from jaxmotion.forecast import Output
 from jaxmotion.layers.basic import MLP, Hidden
 from jaxmotion.layers.encoders import GlobalInteractor, Interaction, MotionEncoder
 from jaxmotion.layers.temporal import TemporalEncoder
 from jaxmotion.models import laplace
-from jaxmotion.models.base import Output, ramped
+from jaxmotion.models.base import ramped
 from jaxmotion.ops.dropout import Dropout
 
 

@@ -11,12 +11,13 @@ from data_pipeline.graphs.base import Targets
 from data_pipeline.graphs.hivt import agent_categories, lane_categories
 from data_pipeline.graphs.hivt_fast import LANE_FEATURES, NEIGHBOUR_FEATURES, FastGraph, patch_features
 from data_pipeline.scene import DatasetSpec
+from jaxmotion.forecast import Output
 from jaxmotion.layers.basic import LayerNorm, Linear
 from jaxmotion.layers.embedding import Embedding
 from jaxmotion.layers.encoders import Interaction
 from jaxmotion.layers.temporal import TemporalEncoder
 from jaxmotion.models import laplace
-from jaxmotion.models.base import Model, Output, Terms
+from jaxmotion.models.base import Model, Terms
 from jaxmotion.models.hivt import MultimodalDecoder
 from jaxmotion.ops.dropout import Dropout
 

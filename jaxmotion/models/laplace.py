@@ -6,7 +6,8 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from data_pipeline.graphs.base import Targets
-from jaxmotion.models.base import Model, Output, Terms
+from jaxmotion.forecast import Output
+from jaxmotion.models.base import Model, Terms
 
 
 def positive_scale(raw: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

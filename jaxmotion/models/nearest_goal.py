@@ -8,7 +8,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from data_pipeline.graphs.base import Targets
-from jaxmotion.models.base import Output
+from jaxmotion.forecast import Output
 
 
 class Winners(NamedTuple):

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from data_pipeline.graphs.hivt import agent_categories, lane_categories
 from data_pipeline.graphs.tsgn import FEATURES, NEAR_ROOM_TILE, ROOM_TILE, TSGNGraph
 from data_pipeline.scene import DatasetSpec
-from jaxmotion.forecast import LaneUse
+from jaxmotion.forecast import LaneUse, Output
 from jaxmotion.layers.attention import LocalAttention, States
 from jaxmotion.layers.basic import MLP
 from jaxmotion.layers.embedding import EdgeUpdate, Embedding
@@ -20,7 +20,7 @@ from jaxmotion.layers.recurrent import GRU
 from jaxmotion.layers.selection import LaneletSelection, Selected
 from jaxmotion.layers.temporal import Steps, TemporalEncoder
 from jaxmotion.models import laplace
-from jaxmotion.models.base import Output, ramped
+from jaxmotion.models.base import ramped
 from jaxmotion.ops.dropout import Dropout
 
 

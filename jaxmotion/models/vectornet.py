@@ -9,10 +9,11 @@ from ml_collections import ConfigDict
 from data_pipeline.graphs.base import Targets
 from data_pipeline.graphs.ftgn import FTGNGraph
 from data_pipeline.scene import DatasetSpec
+from jaxmotion.forecast import Output
 from jaxmotion.layers.basic import SkipMLP
 from jaxmotion.layers.polylines import Backbone, Nodes
 from jaxmotion.models import nearest_goal
-from jaxmotion.models.base import Model, Output, Terms, ramped
+from jaxmotion.models.base import Model, Terms, ramped
 from jaxmotion.ops.dropout import Dropout
 
 

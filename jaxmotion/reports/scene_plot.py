@@ -1,11 +1,13 @@
 """One scene from above, in the map frame."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
@@ -13,12 +15,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from PIL import Image
 
 from data_pipeline import files
 from data_pipeline.scene import AgentType, Scene
 from jaxmotion.forecast import Forecast
 
-FORMATS = (".png", ".svg")
+FORMATS = (".png", ".svg", ".gif")
 _LANE, _KEPT, _OTHER, _PAST, _TRUTH = "#d3d6db", "#7cc796", "#7d8591", "#e08a00", "#111111"
 _BOUNDARY, _CROSSING, _GOAL = "#b4b9c1", "#f3ecd2", "#c2368a"
 _MARKERS = {  # by type, with the legend's words
@@ -36,7 +39,30 @@ _SHADES = ListedColormap(colormaps["Blues"](np.linspace(0.3, 1, 128)))
 def save_plot(path: files.PathLike, scene: Scene, forecast: Forecast) -> None:
     extension = files.output_format(path, FORMATS)
     with files.atomic(path) as draft:
-        draw(scene, forecast).savefig(draft, format=extension[1:], dpi=120)
+        if extension == ".gif":
+            first, *rest = _frames(scene, forecast)
+            waits = [1000 * scene.spec.step_seconds] * len(rest) + [1500]
+            first.save(draft, "GIF", save_all=True, append_images=rest, duration=waits, loop=0)
+        else:
+            draw(scene, forecast).savefig(draft, format=extension[1:], dpi=120)
+
+
+def _frames(scene: Scene, forecast: Forecast) -> Iterator[Image.Image]:
+    """Rings move over the still picture: one for each track, and from now on one for each mode."""
+    canvas = FigureCanvasAgg(draw(scene, forecast))
+    axes, modes = canvas.figure.axes[0], forecast.trajectories.reshape(-1, *forecast.trajectories.shape[2:])
+    canvas.draw()
+    still = canvas.copy_from_bbox(canvas.figure.bbox)
+    rings = [axes.plot([], [], "o", mfc="none", mec=colour, ms=12, mew=1.6)[0] for colour in (_SHADES(0.8), _TRUTH)]
+    clock = axes.text(0.98, 0.02, "", transform=axes.transAxes, ha="right", fontsize=14)
+    for step in range(scene.tracks.position.shape[1]):
+        rings[0].set_data(*(modes[:, step - scene.now - 1] if step > scene.now else modes[:0, 0]).T)
+        rings[1].set_data(*scene.tracks.position[:, step].T)
+        clock.set_text(f"{(step - scene.now) * scene.spec.step_seconds:+.1f} s")
+        canvas.restore_region(still)
+        for artist in (*rings, clock):
+            axes.draw_artist(artist)
+        yield Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]).quantize(method=Image.Quantize.FASTOCTREE)
 
 
 def draw(scene: Scene, forecast: Forecast) -> Figure:
@@ -67,8 +93,8 @@ def draw(scene: Scene, forecast: Forecast) -> Figure:
         axes.add_collection(LineCollection(list(refinements), colors=_GOAL, linewidths=1, linestyles=":", zorder=4))
         axes.plot(*refinements[:, 0].T, "x", color=_GOAL, markersize=7, zorder=4)
 
-    _frame(axes, np.vstack([points.reshape(-1, 2) for points in shown]))
-    axes.set_title(f"Scene {scene.id} ({scene.city})", parse_math=False)
+    _frame(axes, shown)
+    axes.set_title(f"Scene {scene.id}" + (f" ({scene.city})" if scene.city else ""), parse_math=False)
     figure.colorbar(shade, ax=axes, label="probability", shrink=0.6)
     figure.legend(handles=_legend(scene, forecast), loc="outside lower center", ncols=3, frameon=False)
     return figure
@@ -84,10 +110,15 @@ def _centrelines(scene: Scene) -> dict[str, Any]:
     return {"color": _LANE, "linewidth": 1.2, "linestyle": ":" if len(scene.boundaries.lengths) else "-"}
 
 
-def _frame(axes: Axes, points: np.ndarray) -> None:
-    """A square view around the points, with a scale bar."""
+def view(shown: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+    """The centre and half the side of a square around all the points."""
+    points = np.vstack([part.reshape(-1, 2) for part in shown])
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    (x, y), half = (low + high) / 2, max((high - low).max() / 2 + 8, 20)
+    return (low + high) / 2, max((high - low).max() / 2 + 8, 20)
+
+
+def _frame(axes: Axes, shown: Sequence[np.ndarray]) -> None:
+    (x, y), half = view(shown)
     axes.set(xlim=(x - half, x + half), ylim=(y - half, y + half), aspect="equal", xticks=[], yticks=[])
     metres = next((length for length in (100, 50, 20) if length < half / 2), 10)
     axes.add_artist(AnchoredSizeBar(axes.transData, metres, f"{metres} m", "lower left", pad=0.6, frameon=False))

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pickle
+import sys
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,8 +11,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from data_pipeline import files, parallel
+from data_pipeline import parallel
 from data_pipeline.errors import InputError
+from jaxmotion import compilation
 
 HEARTBEAT_SECONDS = 60
 _MAX_CPU_DEVICES = 8
@@ -26,10 +28,7 @@ def start() -> None:
     """
     environment = os.environ
     cluster, address = environment.get("JAXMOTION_CLUSTER"), environment.get("JAXMOTION_COORDINATOR")
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        with contextlib.suppress(OSError):
-            jax.config.update("jax_compilation_cache_dir", os.fspath(files.cache_folder("xla")))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    compilation.use_cache()
     chosen = "JAX_NUM_CPU_DEVICES" in environment or "device_count" in environment.get("XLA_FLAGS", "")
     if not chosen:  # a device for each core, each with its own packs, beats all cores on one pack
         count = 1 if cluster or address else min(parallel.cores(), _MAX_CPU_DEVICES)
@@ -52,6 +51,20 @@ def start() -> None:
             coordinator_bind_address=address if str(address).startswith("127.") else None,
             heartbeat_timeout_seconds=patience,
         )
+    _connect()
+
+
+def _connect() -> None:
+    """A first exchange, at which Gloo would print its connections among a command's results."""
+    sys.stdout.flush()
+    output = os.dup(1)
+    try:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        gather(None)
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
 
 
 def _number(name: str, default: int | None = None) -> int:

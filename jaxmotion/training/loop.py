@@ -12,11 +12,12 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
-from data_pipeline import files
+from data_pipeline import buckets, files
 from data_pipeline.progress import scene_bar
 from data_pipeline.store import Store
 from jaxmotion import models, runs, weights
-from jaxmotion.evaluation.evaluate import evaluate, means
+from jaxmotion.evaluation.evaluate import evaluate
+from jaxmotion.evaluation.results import means
 from jaxmotion.failures import RunFailed
 from jaxmotion.forecasting import Forecaster
 from jaxmotion.training import cluster, logs, memory, signals, warm_start
@@ -45,11 +46,13 @@ class Progress:
 
 
 def train_and_evaluate(config: ConfigDict, store: Store, workdir: files.PathLike) -> Ending:
-    models.graph_builder(config, store.spec)  # refuses a bad config before the folder is touched
+    builder = models.graph_builder(config, store.spec)  # refuses a bad config before the folder is touched
+    scenes = store.split("train")
     architecture, start = weights.Architecture(config, store.spec), None
     if config.init_from and not cluster.from_first_host(lambda: runs.exists(workdir)):
         start = warm_start.initial_params(architecture)  # likewise
-    recorder = Recorder(workdir, runs.Description(config, store.spec, store.split("train").fingerprint))
+    typical = cluster.from_first_host(lambda: buckets.typical_size(scenes, builder))
+    recorder = Recorder(workdir, runs.Description(config, store.spec, scenes.fingerprint, typical))
     with signals.stop_requests() as stop, contextlib.closing(recorder):
         last = cluster.from_first_host(recorder.open)
         ending = _Loop(architecture, store, recorder, stop).run(last, start)

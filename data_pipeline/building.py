@@ -1,0 +1,105 @@
+"""A Scene from plain arrays."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from data_pipeline import limits
+from data_pipeline.errors import InputError
+from data_pipeline.scene import AgentType, Category, DatasetSpec, Lanes, Polylines, Scene, Tracks
+
+
+def make_scene(
+    positions: ArrayLike,
+    spec: DatasetSpec,
+    *,
+    focal: int = 0,
+    ego: int | None = None,
+    ids: Sequence[str] | None = None,
+    types: Sequence[str] | None = None,
+    headings: ArrayLike | None = None,
+    timestamps: ArrayLike | None = None,
+    lanes: Sequence[ArrayLike] | Lanes = (),
+    scene_id: str = "scene",
+) -> Scene:
+    """`positions` is [tracks, steps, 2] in metres, with NaN where a track was not seen.
+
+    The steps are `spec`'s observed ones, and optionally its future ones. `headings` is [tracks, steps] in radians,
+    and `timestamps` is [steps] in seconds. `types` are names such as `pedestrian`. Each of `lanes` is [points, 2],
+    in the direction of travel. `focal` and `ego` are rows of `positions`.
+    """
+    steps = spec.observed_steps + spec.future_steps
+    given = _array("positions", positions)
+    if given.ndim != 3 or given.shape[1:] not in ((spec.observed_steps, 2), (steps, 2)):
+        raise InputError(
+            f"positions has the shape {given.shape}. Give [tracks, {spec.observed_steps}, 2], "
+            f"or [tracks, {steps}, 2] with the future."
+        )
+    if (np.abs(given) > limits.COORDINATE).any():
+        raise InputError(f"positions has a value beyond {limits.COORDINATE:g} m. Mark a missing one with NaN.")
+    count, known = given.shape[:2]
+    position = np.full((count, steps, 2), np.nan)
+    position[:, :known] = np.where(np.isnan(given).any(axis=-1, keepdims=True), np.nan, given)
+    for name, row in {"focal": focal, "ego": ego}.items():
+        if row not in (*range(count), *[None] * (name == "ego")):
+            raise InputError(f"{name} is {row!r}. Give a row of positions, from 0 to {count - 1}.")
+    if np.isnan(position[focal, spec.observed_steps - 1, 0]):
+        raise InputError(f"The focal track, row {focal}, has no position at the last observed step. Choose another.")
+
+    times = np.arange(known) * spec.step_seconds if timestamps is None else _array("timestamps", timestamps, (known,))
+    if not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
+        raise InputError("timestamps must be finite, and rise from each step to the next.")
+    times = np.append(times, np.full(steps - known, np.nan))
+    names = tuple(map(str, range(count) if ids is None else ids))
+    if len(set(names)) != count or len(names) != count:
+        raise InputError(f"ids must name each of the {count} tracks once.")
+    category = np.where(np.arange(count) == focal, Category.FOCAL, Category.UNSCORED)
+    tracks = Tracks(names, position, _types(types, count), category)
+    if headings is not None:
+        tracks = _with_headings(tracks, _array("headings", headings, (count, known)), times)
+    near = _lanes(lanes).near(position[:, : spec.observed_steps])
+    return limits.check_scene(f"Scene {scene_id}", Scene(str(scene_id), spec, "", times, tracks, near, ego))
+
+
+def _array(name: str, values: ArrayLike, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    try:
+        array = np.array(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers ({error}). Fill what is missing with NaN.") from None
+    if shape not in (None, array.shape):
+        raise InputError(f"{name} has the shape {array.shape}. Give {shape}, to go with positions.")
+    return array
+
+
+def _types(types: Sequence[str] | None, count: int) -> np.ndarray:
+    names = ["unknown"] * count if types is None else list(map(str, types))
+    if len(names) != count or any(name.upper() not in AgentType.__members__ for name in names):
+        raise InputError(
+            f"types must give each of the {count} tracks one of: {', '.join(AgentType.__members__).lower()}."
+        )
+    return np.array([AgentType[name.upper()] for name in names])
+
+
+def _with_headings(tracks: Tracks, given: np.ndarray, times: np.ndarray) -> Tracks:
+    """Models take velocities together with headings. These look back one step, so none knows the future."""
+    heading = np.full(tracks.present.shape, np.nan)
+    heading[:, : given.shape[1]] = given
+    if not np.isfinite(heading[tracks.present]).all():
+        raise InputError("headings lacks a value where positions has one. Give all of them, or none.")
+    velocity = np.diff(tracks.position, axis=1, prepend=np.nan) / np.diff(times, prepend=np.nan)[:, None]
+    velocity = np.where(tracks.present[..., None], np.nan_to_num(velocity), np.nan)
+    return dataclasses.replace(tracks, heading=np.where(tracks.present, heading, np.nan), velocity=velocity)
+
+
+def _lanes(lanes: Sequence[ArrayLike] | Lanes) -> Lanes:
+    if isinstance(lanes, Lanes):
+        return lanes
+    lines = []
+    for number, lane in enumerate(lanes):
+        try:
+            lines.append(limits.checked_line(lane))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"lanes[{number}] is not usable {error}.") from None
+    return Lanes(np.arange(len(lines)), Polylines.of(lines), np.zeros((len(lines), 4), int), np.zeros((0, 3), int))

@@ -1,0 +1,73 @@
+"""A user's lanes: a table with a row for each point of each centreline."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from data_pipeline import limits
+from data_pipeline.readers.table import Labels, Source, Table
+from data_pipeline.readers.track_columns import NAMES
+from data_pipeline.scene import Lanes, LaneType, Link, Polylines, Turn
+
+_NAMES = {
+    **{name: NAMES[name] for name in ("scene", "x", "y")},
+    "lane": ("lane", "lane_id", "id"),
+    "point": ("point", "point_id", "order"),
+    "intersection": ("intersection", "is_intersection"),
+    "turn": ("turn", "turn_direction"),
+    "traffic_control": ("traffic_control", "has_traffic_control"),
+    "type": ("type", "lane_type"),
+    "successors": ("successors", "successor"),
+    "left": ("left", "left_neighbor", "left_neighbour"),
+    "right": ("right", "right_neighbor", "right_neighbour"),
+}
+_FLAGS = {"true": 1, "false": 0, "yes": 1, "no": 0, "1": 1, "0": 0, "": 0}
+_ATTRIBUTES: dict[str, dict[str, int]] = {  # in the order of `Lanes.attributes`
+    "intersection": _FLAGS,
+    "turn": {turn.name.lower(): turn for turn in Turn} | {"": Turn.NONE},
+    "traffic_control": _FLAGS,
+    "type": {kind.name.lower(): kind for kind in LaneType} | {"": LaneType.VEHICLE},
+}
+_LINKS = {"successors": Link.SUCCESSOR, "left": Link.LEFT, "right": Link.RIGHT}
+
+
+def read_lanes(path: Path) -> dict[str | None, Lanes]:
+    """By scene, or under None if the table names none."""
+    table = Source(path, _NAMES, limits.TABLE_BYTES).read(("lane", "x", "y"))
+    nothing, lanes, points = np.zeros(len(table), int), table.labels("lane"), table.points("x", "y")
+    scenes = table.labels("scene") if "scene" in table else Labels([""], nothing)
+    number = table.numbers("point") if "point" in table else np.arange(len(table))
+    order = np.lexsort((number, lanes.rows, scenes.rows))
+    same_lane = (np.diff(lanes.rows[order]) == 0) & (np.diff(scenes.rows[order]) == 0)
+    repeats, moved = same_lane & (np.diff(number[order]) == 0), np.diff(points[order], axis=0).any(axis=1)
+    if (repeats & moved).any():
+        raise table.wrong("point", order[1:][repeats & moved][0], " twice in one lane. Number its points in order.")
+    order = order[np.append(True, ~repeats)]
+    attributes = np.column_stack(
+        [table.choices(n, known) if n in table else nothing for n, known in _ATTRIBUTES.items()]
+    )
+    links = {kind: table.labels(name, blank=True) for name, kind in _LINKS.items() if name in table}
+    return {
+        scenes.values[scenes.rows[own[0]]] or None: _lanes(table, own, lanes, points, attributes, links)
+        for own in np.split(order, np.flatnonzero(np.diff(scenes.rows[order])) + 1)
+    }
+
+
+def _lanes(
+    table: Table, rows: np.ndarray, lanes: Labels, points: np.ndarray, attributes: np.ndarray, links: dict[Link, Labels]
+) -> Lanes:
+    """A lane's attributes and links are those of its first row. A link to a lane that the table lacks is left out."""
+    ids, starts, lengths = np.unique(lanes.rows[rows], return_index=True, return_counts=True)
+    firsts = rows[starts]
+    if (lengths < 2).any():
+        raise table.wrong("lane", firsts[lengths.argmin()], ", which has one point. Give it two or more, or remove it.")
+    index = {lanes.values[lane]: number for number, lane in enumerate(ids)}
+    found = {
+        (number, index[name], kind)
+        for kind, column in links.items()
+        for number, first in enumerate(firsts)
+        for written in re.findall(r"""[^\s,;|\[\]'"]+""", column.values[column.rows[first]])
+        if (name := written if written in index else written.removesuffix(".0")) in index  # pandas makes floats
+    }
+    return Lanes(ids, Polylines(points[rows], lengths), attributes[firsts], np.array(sorted(found), int).reshape(-1, 3))

@@ -1,0 +1,49 @@
+"""What `import jaxmotion` offers."""
+
+import os
+from pathlib import Path
+from typing import Literal
+
+from data_pipeline.building import make_scene
+from data_pipeline.errors import InputError
+from data_pipeline.files import PathLike
+from data_pipeline.inputs import Source, open_scene
+from data_pipeline.readers.track_columns import TableOptions
+from data_pipeline.scene import DatasetSpec, Scene
+from jaxmotion import compilation
+from jaxmotion.forecast import Forecast
+from jaxmotion.predictor import Predictor
+
+__all__ = ["DatasetSpec", "Forecast", "InputError", "Predictor", "Scene", "make_scene"]
+
+
+def load(folder: PathLike, *others: PathLike, checkpoint: Literal["best", "last"] = "best") -> Predictor:
+    """A run folder or an export. Several make an ensemble."""
+    if checkpoint not in ("best", "last"):
+        raise InputError(f"checkpoint is {checkpoint!r}. Give best or last.")
+    compilation.use_cache()
+    return Predictor([folder, *others], checkpoint)
+
+
+def read_scene(
+    path: PathLike,
+    scene_id: str | None = None,
+    *,
+    split: str = "val",
+    maps: PathLike | None = None,
+    lanes: PathLike | None = None,
+    spec: DatasetSpec | None = None,
+) -> Scene:
+    """The scene with this ID, or the first, of an Argoverse file or folder, a store's split, or a table of tracks.
+
+    `maps` is Argoverse 1's map folder. A table takes its `lanes` from another table, and is cut to `spec`.
+    """
+    table = TableOptions(lanes=Path(lanes) if lanes else None)
+    return open_scene(os.fspath(path), Source(Path(maps) if maps else None, split, table), scene_id, spec)
+
+
+def save_plot(path: PathLike, scene: Scene, forecast: Forecast) -> None:
+    """As PNG, SVG or an animated GIF, by the extension."""
+    from jaxmotion.reports import scene_plot  # Matplotlib takes a while to import
+
+    scene_plot.save_plot(path, scene, forecast)

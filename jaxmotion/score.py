@@ -1,0 +1,31 @@
+"""Gives the official metrics of anybody's forecast file: .parquet, .h5 or .csv, as `predict` writes them.
+
+jaxmotion score forecasts.parquet --data data/av1 --json metrics.json
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxmotion import cli
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.Parser("score", __doc__)
+    parser.add_argument("file", type=Path, metavar="FILE", help="the forecasts")
+    parser.add_data("a store, or a .parquet file of Argoverse 2's test labels")
+    parser.add_split()
+    parser.add_evaluation()
+    args = parser.parse(argv)
+
+    from data_pipeline.store import Store
+    from jaxmotion.evaluation.scoring import score_on_labels, score_on_scenes
+
+    if Path(args.data).is_file():
+        evaluation = score_on_labels(args.file, Path(args.data))
+    else:
+        evaluation = score_on_scenes(args.file, Store(args.data).split(args.split))
+    cli.show_evaluation(args.file.name, evaluation, args)
+
+
+if __name__ == "__main__":
+    cli.run(main)

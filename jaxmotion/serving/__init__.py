@@ -1,0 +1,1 @@
+"""Exports: a run as StableHLO, which forecasts without the models' code."""

@@ -1,0 +1,69 @@
+"""One scene at a time, from arrays in memory to forecasts in the map frame. Runs and exports share this."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from data_pipeline.building import make_scene
+from data_pipeline.errors import InputError
+from data_pipeline.graphs.base import Graph, GraphBuilder
+from data_pipeline.packing import graph_size, pack_graphs
+from data_pipeline.planning import Budgets
+from data_pipeline.scene import DatasetSpec, Scene, Scenes
+from data_pipeline.viewpoints import seen_from
+from jaxmotion.forecast import AGENT_CHOICES, Forecast, Output
+
+Result = TypeVar("Result")
+
+
+class SceneForecaster(abc.ABC):
+    spec: DatasetSpec
+    builder: GraphBuilder
+    focal_only: bool  # whether a pass forecasts the focal agent alone
+    buckets: list[Budgets]
+
+    @abc.abstractmethod
+    def bucket_for(self, scene: Scene, size: Budgets) -> Budgets: ...
+
+    @abc.abstractmethod
+    def run(self, pack: Graph) -> Output:
+        """A pack of one graph, with the result on the host."""
+
+    def forecast_one(self, scene: Scene, agents: str = "all") -> Forecast:
+        self.require_same_dataset(scene)
+        each = scene.agents(AGENT_CHOICES[agents])
+        parts = []
+        for view in (seen_from(scene, track) for track in each) if self.focal_only else [scene]:
+            graph, frames = self.builder(view)
+            output = self.run(self.padded(graph, self.bucket_for(scene, graph_size(graph))))
+            parts.append(Forecast.of(scene, frames, output, slice(len(frames.tracks))))
+        return Forecast.join(parts).select(scene, agents)
+
+    def map(self, scenes: Scenes, keep: Callable[[Scene, Forecast], Result], agents: str = "all") -> Iterator[Result]:
+        """`keep` of each scene and its forecast, which covers at least these agents, once each and in order."""
+        for scene in (scenes[index] for index in range(len(scenes))):
+            yield keep(scene, self.forecast_one(scene, agents))
+
+    def forecast(self, scenes: Scenes, agents: str = "all") -> Iterator[Forecast]:
+        return self.map(scenes, lambda scene, forecast: forecast.select(scene, agents), agents)
+
+    def padded(self, graph: Graph, bucket: Budgets) -> Graph:
+        return pack_graphs([[graph]], bucket, self.builder.references, graph)
+
+    def blank(self, bucket: Budgets) -> Graph:
+        """A pack of this shape that holds no scene."""
+        any_scene = make_scene(np.zeros((1, self.spec.observed_steps, 2)), self.spec)
+        return pack_graphs([[]], bucket, self.builder.references, self.builder(any_scene)[0])
+
+    def compile_ahead(self) -> None:
+        for bucket in self.buckets:
+            self.run(self.blank(bucket))
+
+    def require_same_dataset(self, scene: Scene) -> None:
+        if not self.spec.matches(scene.spec):
+            raise InputError(
+                f"The model was trained on {self.spec}, and the scenes are of {scene.spec}. "
+                "Give scenes of the model's dataset, or train a run on this one."
+            )

@@ -1,0 +1,127 @@
+import dataclasses
+import json
+
+import h5py
+import numpy as np
+import pyarrow.parquet
+import pytest
+
+from data_pipeline.readers import simulated
+from data_pipeline.readers.base import RawDataset, RawScenes
+from data_pipeline.writer import write_store
+from jaxmotion import Forecast, InputError
+from jaxmotion.evaluation.forecast_files import write_forecasts
+from jaxmotion.evaluation.forecast_reading import read_forecasts
+from jaxmotion.evaluation.scoring import score_on_scenes
+from tests.helpers import command, leaves
+
+FORMATS = (".parquet", ".h5", ".csv")
+
+
+class Numbered(simulated.Simulator):
+    """The scenes of the `store` fixture, whose compiled shapes they share, with Argoverse 1's kind of ID."""
+
+    def read(self, item):
+        return dataclasses.replace(super().read(f"val-{item:0>5}"), id=item)
+
+
+@pytest.fixture(scope="module")
+def numbered(tmp_path_factory):
+    raw = RawDataset(simulated.SPEC, {"val": RawScenes(Numbered(), list(map(str, range(11))))})
+    return write_store(raw, tmp_path_factory.mktemp("numbered"))
+
+
+def made_up(scene):
+    modes = scene.future[scene.focal] + np.random.default_rng(int(scene.id)).normal(size=(1, 6, 30, 2))
+    return Forecast(scene.id, (scene.tracks.ids[scene.focal],), modes, np.arange(1, 7)[None] / 21)
+
+
+def shuffle(path):
+    random = np.random.default_rng(0)
+    if path.suffix == ".parquet":
+        table = pyarrow.parquet.read_table(path)
+        pyarrow.parquet.write_table(table.take(random.permutation(len(table))), path)
+    elif path.suffix == ".csv":
+        header, *rows = path.read_text().splitlines()
+        path.write_text("\n".join([header, *random.permutation(rows)]))
+    else:
+        with h5py.File(path, "r+") as file:
+            data = file["argoverse_forecasting"]
+            data[:] = random.permutation(data[:].reshape(-1, 30, 4)).reshape(-1, 4)
+
+
+def test_score_of_a_runs_own_file_equals_eval(numbered, trained, tmp_path):
+    def figures(*words):
+        assert command(*words, "--data", numbered.path, "--json", tmp_path / "m.json") == 0
+        return leaves(json.loads((tmp_path / "m.json").read_text()))
+
+    expected = figures("eval", "--workdir", trained)
+    expected = {key: value for key, value in expected.items() if "step" not in key and "scales" not in key}
+    for path in (tmp_path / f"f{extension}" for extension in FORMATS):
+        assert command("predict", "--workdir", trained, numbered.path, "--out", path) == 0
+        shuffle(path)
+        assert figures("score", path) == pytest.approx(expected, abs=1e-9)
+
+
+def changed(forecasts, **fields):
+    return [*forecasts[:3], dataclasses.replace(forecasts[3], **fields), *forecasts[4:]]
+
+
+FAULTS = {
+    r"2 scene\(s\) are missing: 0, 1": lambda all: all[2:],
+    r"are missing: 3\n.*are extra.*: 77": lambda all: changed(all, scene_id="77"),
+    r"doubled: 3|scene 3 is doubled": lambda all: [*all, all[3]],
+    r"negative or don't sum to 1: 3": lambda all: changed(all, probabilities=-all[3].probabilities),
+    r"not finite.*: 3|line \d+: x is": lambda all: changed(all, trajectories=all[3].trajectories * 1e300),
+}
+
+
+@pytest.mark.parametrize("extension", FORMATS)
+@pytest.mark.parametrize("message", FAULTS)
+def test_faults_are_named_and_never_averaged(numbered, tmp_path, extension, message):
+    scenes, path = numbered.split("val"), tmp_path / f"f{extension}"
+    write_forecasts(path, iter(FAULTS[message]([made_up(scene) for scene in scenes])))
+    with pytest.raises(InputError, match=message):
+        score_on_scenes(path, scenes)
+
+
+def test_a_wrong_length_nan_and_a_wrong_track_are_named(numbered, tmp_path):
+    scenes, path = numbered.split("val"), tmp_path / "f.parquet"
+    write_forecasts(path, map(made_up, scenes))
+    rows = pyarrow.parquet.read_table(path).to_pylist()
+    rows[0] |= {"predicted_trajectory_x": [0.0] * 29, "predicted_trajectory_y": [0.0] * 29}
+    rows[6]["predicted_trajectory_y"][4] = np.nan
+    rows[12:18] = [row | {"track_id": "nobody"} for row in rows[12:18]]
+    pyarrow.parquet.write_table(pyarrow.Table.from_pylist(rows), path)
+    with pytest.raises(InputError, match=r"not 30 steps: 0\n.*not finite.*: 1\n.*lack a track that is scored: 2\n"):
+        score_on_scenes(path, scenes)
+
+
+def test_an_argoverse_1_submission_has_30_rows_a_mode(numbered, tmp_path):
+    forecast = made_up(numbered.split("val")[7])
+    write_forecasts(tmp_path / "f.h5", iter([forecast]))
+    with h5py.File(tmp_path / "f.h5") as file:
+        ((name, rows),) = [(name, data[:]) for name, data in file.items()]
+    assert (name, rows.shape, rows.dtype) == ("argoverse_forecasting", (180, 4), np.float64)
+    assert rows[32].tolist() == [7, *forecast.trajectories[0, 1, 2], 2 / 21]
+    with pytest.raises(InputError, match="whole numbers as IDs"):
+        write_forecasts(tmp_path / "f.h5", iter([dataclasses.replace(forecast, scene_id="007")]))
+
+
+def test_worlds_survive_a_reader_that_sorts_by_probability(tmp_path):
+    modes = np.arange(8.0).reshape(2, 4, 1, 1) + np.zeros((60, 2))
+    forecast = Forecast("s", ("a", "b"), modes, np.array([[0.25] * 4, [0.1, 0.1, 0.4, 0.4]]))
+    write_forecasts(tmp_path / "f.parquet", iter([forecast]), "scored")
+    tracks = read_forecasts(tmp_path / "f.parquet")["s"]
+    a, b = ([(mode.probability, mode.points[0, 0]) for mode in tracks[name]] for name in "ab")
+    assert [[x for _, x in sorted(modes, reverse=True)] for modes in (a, b)] == [[0, 1, 2, 3], [6, 7, 4, 5]]
+    assert len({odds for odds, _ in a + b}) == 4
+
+
+def test_names_stay_text_in_a_csv_and_come_back(tmp_path):
+    names = ["=cmd()", "-1", "'=a", 'a,"b"']
+    write_forecasts(tmp_path / "f.csv", (Forecast(n, (n,), np.zeros((1, 1, 1, 2)), np.ones((1, 1))) for n in names))
+    assert not any(line[0] in "=-" for line in (tmp_path / "f.csv").read_text().splitlines())
+    assert {scene: list(tracks) for scene, tracks in read_forecasts(tmp_path / "f.csv").items()} == {
+        n: [n] for n in names
+    }

@@ -1,0 +1,53 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+from data_pipeline.scene import Polylines, Turn
+from jaxmotion import models
+from jaxmotion.config import load_config
+from jaxmotion.training.optimizer import make_optimizer
+from tests.helpers import SPEC, with_positions
+
+BUILDER = models.graph_builder(load_config("hivt_64_fast"), SPEC)
+
+
+@pytest.mark.parametrize("number", range(3))
+def test_the_mirrored_graph_is_that_of_the_mirrored_scene(scenes, number):
+    scene, lanes = scenes[number], scenes[number].lanes
+    attributes = lanes.attributes.copy()
+    attributes[:, 1] = np.array([Turn.NONE, Turn.RIGHT, Turn.LEFT])[attributes[:, 1]]
+    lines = Polylines(lanes.centrelines.points * [1, -1], lanes.centrelines.lengths)
+    mirrored = dataclasses.replace(
+        with_positions(scene, scene.tracks.position * [1, -1]),
+        lanes=dataclasses.replace(lanes, centrelines=lines, attributes=attributes),
+    )
+    always = np.random.default_rng(0)  # whose first draw is over a half
+    found, expected = BUILDER.augmented(BUILDER(scene)[0], always), BUILDER(mirrored)[0]
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), found, expected)
+
+
+def test_training_drops_standing_agents_and_changes_no_other_row(scenes):
+    scene = scenes[0]
+    position, standing = scene.tracks.position.copy(), np.setdiff1d(scene.agents(), [scene.focal])[:3]
+    position[standing] = position[standing, 19:20]
+    (whole, frames), (part, kept) = (b(with_positions(scene, position)) for b in (BUILDER, BUILDER.for_training()))
+    assert len(np.intersect1d(kept.tracks, standing)) <= 1
+    rows = np.searchsorted(frames.tracks, kept.tracks)
+    np.testing.assert_array_equal(part.agents.patches, whole.agents.patches[rows])
+    for own, everyone in ((part.lanes, whole.lanes), (part.neighbours, whole.neighbours)):
+        np.testing.assert_array_equal(own.features, everyone.features[np.isin(everyone.receivers, rows)])
+
+
+def test_muon_steps_along_each_gradients_polar_factor():
+    random = np.random.default_rng(0)
+    gradient = {name: {"kernel": random.normal(size=(16, 48)).astype("f")} for name in "ab"}
+    gradient["b"]["bias"] = np.array([3.0, -0.01], "f")
+    optimizer = make_optimizer(load_config("hivt_64_fast", {"optimizer.weight_decay": 0.0}).optimizer)
+    steps, _ = optimizer.update(gradient, optimizer.init(gradient), gradient)
+    for name in "ab":
+        left, _, right = np.linalg.svd(gradient[name]["kernel"], full_matrices=False)
+        along = -left.T @ steps[name]["kernel"] @ right.T / (0.2 * 48**0.5)
+        np.testing.assert_allclose(along, np.eye(16), atol=0.35)  # five rounds leave singular values near 1
+    np.testing.assert_allclose(steps["b"]["bias"], [-1, 1], atol=1e-3)
