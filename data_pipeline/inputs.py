@@ -1,6 +1,5 @@
 """Turns the INPUT and RAW arguments of a command into scenes."""
 
-import contextlib
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -47,7 +46,11 @@ def open_inputs(inputs: Sequence[str], source: Source, spec: DatasetSpec | None 
             raise InputError(f"{stores[0]} is a store, which must be the only input. Run once for each.")
         return Store(stores[0]).split(source.split)
     paths, first = [file for given in inputs for file in _files(Path(given))], Path(inputs[0])
-    if _is_own_table(Path(paths[0]), source.table):
+    try:
+        is_table = _is_own_table(Path(paths[0]), source.table)
+    except InputError:  # the reader names this fault among those of the other files
+        is_table = False
+    if is_table:
         return own_tracks.open_tables([*map(Path, paths)], source.table, spec or own_tracks.SPEC)
     layouts.require_distinct(paths)
     return layouts.layout_of(paths).open_files(paths, source.maps, first.parent if first.is_file() else first)
@@ -82,8 +85,6 @@ def _is_own_table(path: Path, options: TableOptions) -> bool:
         return False
     if options != TableOptions():
         return True
-    with contextlib.suppress(InputError):  # the reader names the fault, among those of the other files
-        source = table.Source(path, track_columns.NAMES | {"argoverse1": argoverse1.COLUMNS}, limits.TABLE_BYTES)
-        roles = "objecttype" in source.keys and re.search(rb"(?i)\b(OTHERS|AGENT)\b", source.content[: 1 << 16])
-        return not (roles or {"cityname", "focaltrackid"} & {*source.keys})
-    return False
+    source = table.Source(path, track_columns.NAMES | {"argoverse1": argoverse1.COLUMNS}, limits.TABLE_BYTES)
+    roles = "objecttype" in source.keys and re.search(rb"(?i)\b(OTHERS|AGENT)\b", source.content[: 1 << 16])
+    return not (roles or {"cityname", "focaltrackid"} & {*source.keys})

@@ -59,9 +59,15 @@ def test_forecast_ignores_the_other_scenes_of_its_pack(network, scenes):
     assert_same_forecasts(network.forecast(scenes[0]), network.forecast(scenes[1], scenes[2], scenes[0]))
 
 
-def test_forecast_ignores_the_budgets(network, scenes):
-    exact = np.array([len(rows[0]) for rows in network.builder(scenes[0])[0]])
-    assert_same_forecasts(network.forecast(scenes[0]), network.forecast(scenes[0], budgets=exact))
+def test_500_agents_get_finite_forecasts_and_their_budgets_change_no_other_scenes(network, scenes):
+    random, scene = np.random.default_rng(0), scenes[0]
+    starts, moves = random.uniform(-300, 300, (500, 1, 2)), random.normal(0, 0.5, (500, 1, 2))
+    crowd = make_scene(scene.past[scene.focal, -1] + starts + moves * np.arange(20)[:, None], SPEC, lanes=scene.lanes)
+    budgets = np.maximum(*(graph_size(network.builder(each)[0]) for each in (crowd, scene)))
+    forecasts = network.forecast(crowd, budgets=budgets)
+    assert len(forecasts) in (1, 500)
+    assert all(np.isfinite(positions).all() for positions, _ in forecasts.values())
+    assert_same_forecasts(network.forecast(scene), network.forecast(scene, budgets=budgets))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -119,17 +125,6 @@ def test_odd_scenes_give_finite_forecasts_and_gradients(network, scenes, change)
     pack = network.pack([ODD_SCENES[change](scenes[0])])
     results = network.apply(network.params, pack), network.loss_and_gradient(network.params, pack)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
-
-
-def test_500_agents_get_finite_forecasts(network, scenes):
-    random = np.random.default_rng(0)
-    starts, moves = random.uniform(-300, 300, (500, 1, 2)), random.normal(0, 0.5, (500, 1, 2))
-    scene = make_scene(
-        scenes[0].past[scenes[0].focal, -1] + starts + moves * np.arange(20)[:, None], SPEC, lanes=scenes[0].lanes
-    )
-    forecasts = network.forecast(scene, budgets=graph_size(network.builder(scene)[0]))
-    assert len(forecasts) in (1, 500)
-    assert all(np.isfinite(positions).all() for positions, _ in forecasts.values())
 
 
 def test_a_scene_as_a_plain_table_gives_the_same_forecasts(network, scenes, tmp_path):

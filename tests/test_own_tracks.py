@@ -37,7 +37,7 @@ def recorded(tmp_path_factory):
 def test_a_recording_is_resampled_and_its_splits_share_no_time(recorded):
     store = recorded[2]
     spans = {name: np.array([scene.timestamps[[0, -1]] for scene in store.split(name)]) for name in store.splits}
-    assert [len(span) for span in spans.values()] == [119, 14, 14]
+    assert [len(span) for span in spans.values()] == [119, 13, 13]  # every 4 s, within 480, 60 and 60 s
     assert all(a.max() + 0.04 < b.min() for a, b in itertools.pairwise(spans.values()))
     for scene in store.split("val"):
         np.testing.assert_allclose(np.diff(scene.timestamps), 0.1)
@@ -49,12 +49,12 @@ def test_a_recording_is_resampled_and_its_splits_share_no_time(recorded):
             np.testing.assert_allclose(position[seen], [place(car, time) for time in times[seen]], atol=1e-6, rtol=0)
 
 
-def test_a_recording_goes_through_fine_tuning_eval_predict_score_and_plot(recorded, trained, tmp_path):
+def test_a_recording_goes_through_fine_tuning_eval_and_plot(recorded, trained, tmp_path):
     (path, flags, store), run = recorded, tmp_path / "run"
     assert train(store, run, {"init_from": trained, "train.epochs": 1}) == 0
     assert command("eval", "--workdir", run, "--data", store.path, "--json", tmp_path / "m.json") == 0
     summary = json.loads((tmp_path / "m.json").read_text())
-    assert summary["scenes"] == 14
+    assert summary["scenes"] == 13
     assert summary["constant_velocity"]["min_fde_6"] < 1e-6 < summary["min_fde_6"]
     last = "junction@600.000"
     assert command("plot", "--workdir", run, path, *flags, "--scene", last, "--out", tmp_path / "a.svg") == 0
@@ -129,7 +129,7 @@ def test_an_argoverse_file_that_lost_its_city_does_not_pass_for_a_table(raw):
 def test_a_real_scene_as_a_table_gives_the_same_forecasts(shared, tmp_path):
     scene = read_scene(shared / "data/av1/val")
     tracks, lanes = write_tables(tmp_path, scene)
-    network = Network("tsgn")  # which reads the uneven timestamps
+    network = Network("tsgn:hivt_modules")  # which reads the uneven timestamps
     budgets = np.array([len(rows[0]) for rows in network.builder(scene)[0]])
     assert_same_forecasts(
         *(network.forecast(each, budgets=budgets) for each in (scene, read_scene(tracks, lanes=lanes)))
