@@ -1,7 +1,10 @@
 """Dropout is on throughout. Sums are taken in another order on another mesh, hence the tolerance."""
 
 import json
+import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pyarrow.parquet
@@ -19,9 +22,16 @@ ENDLESS = {"train.epochs": 10_000} | {
 }
 
 
-def test_a_run_moves_from_one_host_to_two_and_back(store, trained, tmp_path):
+def test_a_run_moves_from_one_host_to_a_process_for_each_core_and_back(store, trained, tmp_path):
     assert train(store, tmp_path, {"train.max_steps": 2}) == 0
-    assert run_on(2, 1, *train_words(store, tmp_path, {"train.max_steps": 9})).count("Trained to step 9") == 1
+    two_cores = (
+        "from data_pipeline import parallel; parallel.cores = lambda: 2; import jaxmotion.__main__ as m; m.main()"
+    )
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_NUM_CPU_DEVICES"}
+    words = train_words(store, tmp_path, {"train.max_steps": 9})
+    result = subprocess.run([sys.executable, "-c", two_cores, *words], env=environment, capture_output=True, text=True)
+    assert result.stdout == f"Trained to step 9, in {tmp_path}.\n", result.stderr
+    assert "of 2 host(s)" in result.stderr
     assert train(store, tmp_path) == 0
     np.testing.assert_allclose(losses(tmp_path), losses(trained), rtol=TOLERANCE)
     assert read_metrics(tmp_path)[5]["val_min_fde_6"] == pytest.approx(read_metrics(trained)[5]["val_min_fde_6"], 1e-4)

@@ -73,8 +73,9 @@ class _File:
         found = self.scenes.pop(scene, None)
         if found and FOCAL in found and len(tracks) == 1:
             found = {tracks[0]: found[FOCAL]}
-        if found is None or (fault := _fault(found, tracks, steps, self.path.suffix.lower() != ".h5")):
-            self._faults[fault if found else "are missing"].append(scene)
+        fault = _fault(found, tracks, steps, self.path.suffix.lower() != ".h5") if found else None
+        if fault or not found:
+            self._faults[fault or "are missing"].append(scene)
             return None
         points, odds = (np.array([[mode[part] for mode in found[track]] for track in tracks]) for part in (0, 1))
         return Forecast(scene, tuple(tracks), points, odds / odds.sum(axis=1, keepdims=True))

@@ -41,7 +41,7 @@ def export_run(run: Run, folder: files.PathLike, largest: float) -> dict[str, An
                 "program": name,
                 "rows": dict(zip(pack._fields, bucket.tolist(), strict=True)),
                 "inputs": _describe(flatten(pack)),
-                "outputs": _describe(program.out_tree.unflatten(program.out_avals)),
+                "outputs": _describe(jax.tree.unflatten(program.out_tree, program.out_avals)),
             }
         )
     config = run.architecture.config
@@ -72,7 +72,7 @@ def _program(architecture: weights.Architecture, named: weights.Named, pack: Any
     def forward(named: weights.Named, inputs: dict[str, jax.Array]) -> dict[str, jax.Array]:
         model = architecture.bind(weights.from_names(named, architecture.shapes, "The export"))
         with precision.products_in(architecture.config.precision), tiles.chunked(False):
-            return flatten(model(structure.unflatten([inputs[name] for name in names]), Dropout()))
+            return flatten(model(jax.tree.unflatten(structure, [inputs[name] for name in names]), Dropout()))
 
     frames = jax.config.values[_SOURCE_LINES]
     jax.config.update(_SOURCE_LINES, 0)  # or the program would hold the paths of this machine

@@ -1,0 +1,67 @@
+"""What each released format version wrote must go on opening. `stored/` is simulated data, and is never made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmotion
+from jaxmotion.serving import exported
+from jaxmotion.training.logs import read_metrics
+from tests.helpers import command
+
+STORED = Path(__file__).parent / "stored" / "version-1"
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(STORED, tmp_path / "stored")
+
+
+@pytest.mark.parametrize("name", ["run", "export"])
+def test_a_stored_model_gives_its_forecast_for_a_stored_scene(stored, name):
+    scene = jaxmotion.read_scene(stored / "store")
+    found, expected = jaxmotion.load(stored / name).forecast(scene), np.load(STORED / "forecast.npz")
+    np.testing.assert_allclose(found.trajectories, expected["trajectories"], atol=1e-3, rtol=0)
+    np.testing.assert_allclose(found.probabilities, expected["probabilities"], atol=1e-4)
+
+
+def test_a_stored_run_resumes(stored):
+    flags = (STORED / "flags.txt").read_text().split()
+    assert command("train", *flags, "--data", stored / "store", "--workdir", stored / "run") == 0
+    assert [line["step"] for line in read_metrics(stored / "run")] == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "record", ["store/store.json", "run/run.json", "run/*/*/checkpoint.json", "export/export.json"]
+)
+def test_a_newer_version_is_refused(stored, capsys, record):
+    (path,) = stored.glob(record)
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+    assert (
+        command("eval", "--workdir", stored / record.split("/")[0].replace("store", "run"), "--data", stored / "store")
+        == 2
+    )
+    assert f"{path} has format version 2, and this release reads up to 1. Upgrade" in capsys.readouterr().err
+
+
+def test_an_export_that_has_changed_or_calls_outside_itself_is_refused(stored):
+    scene, folder = jaxmotion.read_scene(stored / "store"), stored / "export"
+    outside = jax.export.export(jax.jit(jax.numpy.linalg.cholesky))(np.eye(2, dtype="f")).serialize()
+    (folder / "bucket-0.jax_exported").write_bytes(outside)
+    with pytest.raises(jaxmotion.InputError, match="has changed"):
+        jaxmotion.load(folder).forecast(scene)
+    manifest = json.loads((folder / "export.json").read_text())
+    manifest["sha256"]["bucket-0.jax_exported"] = exported.checksum(outside)
+    (folder / "export.json").write_text(json.dumps(manifest))
+    with pytest.raises(jaxmotion.InputError, match="calls outside itself"):
+        jaxmotion.load(folder).forecast(scene)
+
+
+def test_an_export_refuses_a_scene_beyond_its_buckets(stored):
+    model = jaxmotion.load(stored / "export")
+    with pytest.raises(jaxmotion.InputError, match="--largest"):
+        model.forecast(jaxmotion.make_scene(np.zeros((99, 20, 2)), model.spec))
