@@ -2,8 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import nnx
 
 from data_pipeline.graphs.base import Edges
+from jaxmotion.layers.embedding import Embedding
 from jaxmotion.ops import norm, tiles
 from jaxmotion.ops.dropout import Dropout
 from jaxmotion.ops.folding import Affine, FoldedAttention
@@ -72,3 +74,14 @@ def test_chunks_keep_their_rows_and_have_masks_of_their_own():
     kept = np.asarray(dropped(rows)) != 0
     assert len(np.unique(kept, axis=0)) == 100
     np.testing.assert_array_equal(jax.grad(lambda x: dropped(x).sum())(rows), 2.0 * kept)  # the same when recomputed
+
+
+@pytest.mark.parametrize("groups", [[2], [2, 2]])
+def test_an_embedding_of_many_rows_equals_the_plain_one(groups):
+    """The CPU backend fuses large arrays in other ways than small ones."""
+    random = np.random.default_rng(0)
+    structure, state = nnx.split(Embedding(groups, 16, nnx.Rngs(0)))
+    state = jax.tree.map(lambda x: x + random.normal(0, 0.3, x.shape).astype(np.float32), state)
+    features = random.normal(size=(500, 20, sum(groups))).astype(np.float32)
+    found = jax.jit(lambda state, features: nnx.merge(structure, state)(features))(state, features)
+    np.testing.assert_allclose(found, blocks.embedding(nnx.to_pure_dict(state), features), atol=1e-4)

@@ -64,7 +64,10 @@ class InputLayers(NamedTuple):
 
     def __call__(self, features: Float[Array, "rows features"]) -> Float[Array, "rows groups*width"]:
         x = jnp.pad(features, ((0, 0), (0, len(self.covariance) - features.shape[1])), constant_values=1)
-        variance = exact_matmul(exact_matmul(x, self.covariance) * x, self.same_group)
+        terms = exact_matmul(x, self.covariance) * x
+        # With thousands of rows, jaxlib 0.10.2's CPU backend gets a product with a matrix of ones wrong.
+        one_group = self.same_group.all()
+        variance = terms.sum(axis=-1, keepdims=True) if one_group else exact_matmul(terms, self.same_group)
         x = x * jax.lax.rsqrt(jnp.maximum(variance, 0) + norm.EPSILON)
         return jax.nn.relu(exact_matmul(jnp.pad(x, ((0, 0), (0, 1)), constant_values=1), self.kernel))
 
