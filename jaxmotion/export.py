@@ -29,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     from jaxmotion.serving.exporting import export_run
 
     manifest = export_run(load_run(args.workdir[0], args.checkpoint), args.out, args.largest)
-    print(f"Exported {manifest['model']}, step {manifest['step']}, in {len(manifest['buckets'])} shapes to {args.out}.")
+    shapes = len(manifest["buckets"])
+    print(f"Exported {manifest['model']}, step {manifest['step']}, in {shapes} shape(s) to {args.out}.")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@ import itertools
 import json
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 
 from data_pipeline.scene import AgentType, Category
@@ -117,6 +119,15 @@ def test_a_table_at_fault_is_named(tmp_path, capsys, message):
     said = capsys.readouterr().err
     assert message in said
     assert str(tmp_path / "t.csv") in said
+
+
+def test_a_missing_duration_is_not_taken_for_zero(tmp_path):
+    time = pa.array([100, None, 300], pa.duration("ms"))
+    pyarrow.parquet.write_table(
+        pa.table({"id": [1] * 3, "time": time, "x": [1, 2, 3], "y": [0] * 3}), tmp_path / "t.parquet"
+    )
+    with pytest.raises(InputError, match="row 2: time has no usable value"):
+        read_scene(tmp_path / "t.parquet")
 
 
 def test_an_argoverse_file_that_lost_its_city_does_not_pass_for_a_table(raw):

@@ -75,8 +75,10 @@ class Table:
 
     def date_seconds(self, name: str) -> np.ndarray:
         """From dates with times, in ISO 8601's order, or from times of one day."""
-        if pa.types.is_duration(self.columns[name].type):
-            return self.columns[name].cast(pa.duration("ns"), safe=False).cast(pa.int64()).fill_null(0).to_numpy() / 1e9
+        if pa.types.is_duration((column := self.columns[name]).type):
+            if column.null_count:
+                raise self.wrong(name, column.is_null().index(True).as_py(), "")
+            return column.cast(pa.duration("ns"), safe=False).cast(pa.int64()).to_numpy() / 1e9
         texts = self._texts(name)
         for old, new in ((r"^(\d\d:)", r"1970-01-01 \1"), (r"^(\d{4})/(\d\d)/", r"\1-\2-"), (r"(:\d\d),", r"\1.")):
             texts = pc.replace_substring_regex(texts, old, new)
