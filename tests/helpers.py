@@ -76,7 +76,7 @@ class Network:
     """A model with random weights, in which no bias is zero and no scale is one."""
 
     def __init__(self, name, fields=(), spec=SPEC):
-        self.config = load_config(name, fitting(name, fields))
+        self.name, self.config = name, load_config(name, fitting(name, fields))
         self.architecture = weights.Architecture(self.config, spec)
         self.builder = models.graph_builder(self.config, spec)
         random = np.random.default_rng(0)

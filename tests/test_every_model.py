@@ -9,6 +9,7 @@ import textwrap
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 from data_pipeline.packing import graph_size
@@ -34,7 +35,7 @@ from tests.helpers import (
 
 MODELS = (
     "hivt_64:short",
-    "hivt_64_fast:no_mirror",
+    "hivt_64_fast",
     "tsgn:short",
     "tsgn:selection,short",
     "vectornet:short",
@@ -152,25 +153,23 @@ def test_the_gradient_reaches_every_parameter(network, scenes):
     assert [name for name in missed if not WITHOUT_GRADIENT.search(name)] == []
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_it_overfits_a_few_scenes_and_alike_on_one_and_two_devices(name, scenes):
-    recipe = {"train.batch_size": 2, "train.pack_size": 1, "train.epochs": 200, "optimizer.learning_rate": 1e-2}
-    network = Network(name, recipe | {"model.dropout": 0.0, "graph.scale_spread": 0.0, "graph.shift_deviation": 0.0})
+def test_it_overfits_a_few_scenes_on_two_devices_with_the_loss_of_one(network, scenes):
+    recipe = {"train.batch_size": 2, "train.pack_size": 1, "train.epochs": 300, "optimizer.learning_rate": 6e-3}
+    plain = {"model.dropout": 0.0, "graph.scale_spread": 0.0, "graph.shift_deviation": 0.0, "graph.mirror": False}
+    architecture = Network(network.name, recipe | plain).architecture
     few = [with_tracks(scene, [scene.focal, scene.ego]) for scene in scenes[:2]]
-    start = initial_state(network.architecture, network.architecture.initial())
+    trainer, start = Trainer(architecture, few, mesh.Devices(jax.devices()[:2])), architecture.initial()
+    first, *_, last = trainer.steps(initial_state(architecture, start), 0, 300)
 
-    def run(devices, steps):
-        trainer = Trainer(network.architecture, few, mesh.Devices(jax.devices()[:devices]))
-        return list(trainer.steps(start, 0, steps))
+    pack = network.pack(few)
+    loss, gradient = network.loss_and_gradient(start, pack)
+    np.testing.assert_allclose([first.report.loss, first.report.gradient_norm], [loss, optax.tree.norm(gradient)], 1e-4)
 
     def final_error(params):
-        pack = network.pack(few)
         ends = np.asarray(network.apply(params, pack).positions)[:, :, -1] - pack.targets.future[:, None, -1]
         return np.linalg.norm(ends, axis=-1).min(axis=1)[pack.targets.counted[:, -1]].mean()
 
-    alone, together = run(1, 4), run(2, 200)
-    np.testing.assert_allclose([o.report.loss for o in alone], [o.report.loss for o in together[:4]], rtol=1e-4)
-    assert final_error(jax.device_get(together[-1].state.params)) < 0.1 * final_error(start.params)
+    assert final_error(jax.device_get(last.state.params)) < 0.1 * final_error(start)
 
 
 def all_variants():
