@@ -24,6 +24,7 @@ VARIANTS: Variants = {
     "agent_goals": {"model.goal_source": "agent"},
     **vectornet.VARIANTS,
 }
+SHORT = {**vectornet.SHORT, "optimizer.learning_rate": 1e-3, "model.backbone_first": True}
 
 
 def get_config(variants: str = "") -> ConfigDict:
@@ -36,4 +37,5 @@ def get_config(variants: str = "") -> ConfigDict:
     model.goals = True
     model.goal_source = "both"  # or "context", or "agent"
     model.goal_loss = True
-    return finish(config, variants, VARIANTS, {**vectornet.SHORT, "optimizer.learning_rate": 1e-3})
+    model.backbone_first = False  # whether the decoder starts out listening to the backbone, and little else
+    return finish(config, variants, VARIANTS, SHORT)

@@ -30,7 +30,7 @@ class GoalDecoder(nnx.Module):
 
     def __call__(self, focal: Float[Array, "scenes 3*width"], context: Array, x: States, nodes: Nodes) -> Output:
         proposals = self.propose(focal, context)
-        goals = proposals + self.refine(self.encode(proposals, focal, x, nodes)) / self.unit
+        goals = proposals + self.refine(self.encode(proposals, focal, x, nodes))
         encoded = self.encode(goals, focal, x, nodes)
         return Output(
             positions=to_goals(self.complete(beside_each(encoded, focal)), goals, self.ramp),
@@ -52,6 +52,20 @@ class FTGN(FocalModel):
         self.to_lanes = Attention(width, 1, rngs)
         self.goal_decoder = GoalDecoder(model, steps, rngs) if model.goals else None
         self.direct_decoder = None if model.goals else DirectDecoder(model, 3 * width, steps, rngs)
+        if model.backbone_first:
+            self._put_backbone_first(width)
+
+    def _put_backbone_first(self, width: int) -> None:
+        """Scales the first weights, so that the untrained temporal graph doesn't drown a trained backbone."""
+        inputs = len(self.fuse.hidden.linear.kernel[...])
+        for linear in (self.fuse.hidden.linear, self.fuse.output):
+            row = jnp.arange(len(linear.kernel[...]))
+            from_backbone, from_hidden = row // width == 1, row >= inputs
+            linear.kernel[...] *= jnp.where(from_backbone | from_hidden, 1.5, 0.05)[:, None]
+        for attention in (self.to_nodes, self.to_lanes):
+            attention.value.kernel[...] *= 0.05
+        if self.goal_decoder:
+            self.goal_decoder.refine.output.kernel[...] *= 0.25
 
     def __call__(self, graph: FTGNGraph, dropout: Dropout) -> Output:
         nodes, own = Nodes.of(graph), graph.focal.track

@@ -83,7 +83,7 @@ def with_goals(p, focal, context, x, ramp):
     if "from_agent" in sources:
         proposals += list(skip_mlp(sources["from_agent"], focal))
     for goal in np.reshape(proposals, (6, 2)):
-        goal = goal + skip_mlp(p["refine"], encode_goal(p["encode"], goal, focal, x)) / ramp[-1]
+        goal = goal + skip_mlp(p["refine"], encode_goal(p["encode"], goal, focal, x))
         encoded = encode_goal(p["encode"], goal, focal, x)
         way = skip_mlp(p["complete"], encoded, focal).reshape(29, 2) + (goal if ramp[0] != ramp[1] else 0)
         yield np.vstack([way, goal]) * ramp, skip_mlp(p["score"], encoded)[0]
