@@ -110,7 +110,7 @@ def test_augmentation_follows_the_seed_and_the_epoch_and_keeps_sizes(scenes):
     def loaded(seed, epoch):
         graph = Loader(scenes[:1], builder, Epochs(measured, 1, 1, 2, seed), [0]).batch(epoch).graph
         sets = zip(graph, graph_size(plain), strict=True)
-        return type(graph)(*(type(rows)(*(field[0, :count] for field in rows)) for rows, count in sets))
+        return type(graph)(*(jax.tree.map(lambda x, count=count: x[0, :count], rows) for rows, count in sets))
 
     graph = loaded(0, 0)
     scale = graph.targets.future[0, -1, 0] / plain.targets.future[0, -1, 0]

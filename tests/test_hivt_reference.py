@@ -6,8 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from data_pipeline.readers import argoverse1
-from jaxmotion import weights
+from jaxmotion import read_scene, weights
 from jaxmotion.config import override
 from jaxmotion.forecasting import Forecaster
 from jaxmotion.importing.hivt import our_names
@@ -31,7 +30,7 @@ def values(shared):
 
 @pytest.fixture(scope="module")
 def batch(shared, values):
-    return list(argoverse1.open_files([str(shared / "data/av1" / name) for name in values["batch"]]))
+    return [read_scene(shared / "data/av1" / name) for name in values["batch"]]
 
 
 def test_forecasts_match_for_every_agent(shared, workdir, values, batch):
