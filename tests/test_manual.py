@@ -49,7 +49,7 @@ def test_a_model_and_a_dataset_are_added_as_described(tmp_path):
     program = """if True:
         from jaxmotion.__main__ import main
         main("prepare raw --data data".split())
-        main("train --config solo:short --config.train.epochs=12 --data data --workdir run".split())
+        main("train --config solo:short --config.train.epochs=30 --data data --workdir run".split())
     """
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
     logged = [json.loads(line)["val_min_fde_6"] for line in (tmp_path / "run/metrics.jsonl").read_text().splitlines()]

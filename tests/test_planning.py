@@ -35,7 +35,7 @@ def test_each_scene_runs_once_within_its_shape(seed):
 
 def test_packs_of_real_scenes_are_full(shared):
     scenes = layouts.open_dataset(shared / "data/av1").splits["train"]
-    measured = sizes.measure(scenes, HiVTGraphBuilder(argoverse1.SPEC, False, 50.0, True, True))
+    measured = sizes.measure(scenes, HiVTGraphBuilder(scenes[0].spec, False, 50.0, True, True))
     assert loader.Epochs(measured, 32, 8, 1, 0).plan(0).fill().mean() > 0.9
 
 
