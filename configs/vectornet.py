@@ -35,8 +35,8 @@ def backbone_config() -> ConfigDict:
     model.self_gain = 0.0  # if not 0, the global graph starts out with each node attending to itself
 
     config.optimizer.update({"learning_rate": 1e-4, "schedule": "two_drops", "weight_decay": 0.0})
-    # Attention over all nodes is dense within a pack, so a pack of few scenes wastes least.
-    config.train.update({"epochs": 36, "batch_size": 64, "pack_size": 2})
+    # Attention over all nodes is dense within a pack, so a pack has no more room than the largest scenes need.
+    config.train.update({"epochs": 36, "batch_size": 64, "pack_size": 3})
     return config
 
 

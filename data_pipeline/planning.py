@@ -85,18 +85,28 @@ def _avoidable_overflows(plan: Plan, sizes: Sizes) -> int:
     return int((plan.loads > plan.budgets).any(axis=1).sum() - (sizes > plan.budgets).any(axis=1).sum())
 
 
+def _room_for_large_scenes(sizes: Sizes, least: np.ndarray, crowded: int) -> np.ndarray:
+    """The rows that all but `crowded` scenes fit by themselves. Each set gets what its own largest scenes need."""
+    large = sizes[(sizes > least).any(axis=1)]
+    for rows in np.sort(sizes, axis=0)[-crowded - 1 :]:
+        if (large > np.maximum(rows, least)).any(axis=1).sum() <= crowded:
+            break
+    return rows
+
+
 def training_budgets(sizes: Sizes, steps: int, packs_per_step: int) -> Budgets:
     """The tightest budgets with which trial plans almost never need the ladder."""
     mean = sizes.sum(axis=0) / (steps * packs_per_step)
     trials = max(1, min(4, 2000 // (steps * packs_per_step)))
     headroom = 0.02
+    room = _room_for_large_scenes(sizes, mean * (1 + headroom), crowded=steps // 20)
     while True:
-        budgets = round_up(mean * (1 + headroom), bits=7)
+        budgets = round_up(np.maximum(mean * (1 + headroom), room), bits=7)
         plans = [plan_packs(sizes, budgets, steps, packs_per_step, (trial,)) for trial in range(trials)]
         crowded = (sizes > budgets).any(axis=1).sum()
         overflows = sum(_avoidable_overflows(plan, sizes) for plan in plans) / trials
         # If crowded scenes need a larger shape anyway, it costs little to use it for a few more packs.
-        if overflows <= max(0.002 * steps, crowded / 2) and crowded <= 0.05 * steps:
+        if overflows <= max(0.002 * steps, crowded / 2):
             return budgets
         headroom = max(headroom + 0.01, headroom * 1.25)
 

@@ -72,6 +72,10 @@ def assert_same_arrays(first, second):
         np.testing.assert_array_equal(first[name], second[name], err_msg=name)
 
 
+def one_pack(graphs, budgets, builder):
+    return jax.tree.map(lambda x: x[0], pack_graphs([graphs], budgets, builder.references, graphs[0]))
+
+
 class Network:
     """A model with random weights, in which no bias is zero and no scale is one."""
 
@@ -103,8 +107,7 @@ class Network:
 
     def pack(self, scenes, budgets=None):
         graphs = [self.builder(scene)[0] for scene in scenes]
-        packs = pack_graphs([graphs], self.budgets if budgets is None else budgets, self.builder.references, graphs[0])
-        return jax.tree.map(lambda x: x[0], packs)
+        return one_pack(graphs, self.budgets if budgets is None else budgets, self.builder)
 
     def forecast(self, *scenes, budgets=None):
         """For the last scene of the pack: {track ID: (positions in the map frame, logits)}."""

@@ -28,6 +28,7 @@ from tests.helpers import (
     assert_same_forecasts,
     moved,
     moved_scene,
+    one_pack,
     with_positions,
     with_tracks,
     write_tables,
@@ -148,8 +149,12 @@ def test_an_export_gives_the_forecasts_in_a_new_process(network, scenes, tmp_pat
 
 
 def test_the_gradient_reaches_every_parameter(network, scenes):
-    _, gradient = network.loss_and_gradient(network.params, network.pack(scenes[:4]))
-    missed = [name for name, array in weights.by_name(gradient).items() if np.abs(array).max() < 1e-7]
+    pack = network.pack(scenes[:4])
+    # Only the winning mode learns, so the truth is put beside each mode in turn.
+    futures = np.asarray(network.apply(network.params, pack).positions).swapaxes(0, 1) + 0.01
+    packs = (pack._replace(targets=pack.targets._replace(future=future)) for future in futures)
+    gradients = [weights.by_name(network.loss_and_gradient(network.params, each)[1]) for each in (pack, *packs)]
+    missed = [name for name in gradients[0] if max(np.abs(gradient[name]).max() for gradient in gradients) < 1e-7]
     assert [name for name in missed if not WITHOUT_GRADIENT.search(name)] == []
 
 
@@ -181,10 +186,10 @@ def all_variants():
 def test_every_variant_builds(name, scenes):
     config = load_config(name)
     architecture = weights.Architecture(config, SPEC)
-    graph, frames = models.graph_builder(config, SPEC)(scenes[0])
-    output = jax.eval_shape(
-        lambda params, graph: architecture.bind(params)(graph, Dropout()), architecture.shapes, graph
-    )
+    builder = models.graph_builder(config, SPEC)
+    graph, frames = builder(scenes[0])
+    pack = one_pack([graph], np.maximum(graph_size(graph), 1), builder)
+    output = jax.eval_shape(lambda params, pack: architecture.bind(params)(pack, Dropout()), architecture.shapes, pack)
     assert output.positions.shape == (len(frames.tracks), 6, SPEC.future_steps, 2)
 
 

@@ -49,6 +49,14 @@ def test_a_crowded_scene_climbs_the_ladder_alone():
     assert [7 in np.concatenate(step.packs) for step in larger] == [True]
 
 
+def test_a_long_tail_in_one_set_leaves_the_others_tight():
+    scene_sizes = np.full((640, 2), 10)
+    scene_sizes[:4, 0] = 100
+    epochs = loader.Epochs(scene_sizes, 32, 4, 1, 0)
+    assert epochs.budgets[0] == 100
+    assert epochs.budgets[1] <= 50
+
+
 def test_the_plan_follows_the_seed_and_the_epoch_alone():
     def company(seed, epoch):
         epochs = loader.Epochs(heavy_tailed(800, 0), 32, 8, 3, seed)
