@@ -10,6 +10,7 @@ Sizes = Int[np.ndarray, "scenes sets"]
 Budgets = Int[np.ndarray, "sets"]
 
 _PACKS_IN_GROUP = 64
+_TRIAL_PACKS = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,18 +96,20 @@ def _room_for_large_scenes(sizes: Sizes, least: np.ndarray, crowded: int) -> np.
 
 
 def training_budgets(sizes: Sizes, steps: int, packs_per_step: int) -> Budgets:
-    """The tightest budgets with which trial plans almost never need the ladder."""
+    """The tightest budgets with which trial plans almost never need the ladder. A long epoch is tried in part."""
     mean = sizes.sum(axis=0) / (steps * packs_per_step)
-    trials = max(1, min(4, 2000 // (steps * packs_per_step)))
     headroom = 0.02
     room = _room_for_large_scenes(sizes, mean * (1 + headroom), crowded=steps // 20)
+    tried = min(steps, max(_TRIAL_PACKS // packs_per_step, 1))
+    sample = sizes[np.linspace(0, len(sizes) - 1, len(sizes) * tried // steps).round().astype(int)]
+    trials = max(1, min(4, _TRIAL_PACKS // (tried * packs_per_step)))
     while True:
         budgets = round_up(np.maximum(mean * (1 + headroom), room), bits=7)
-        plans = [plan_packs(sizes, budgets, steps, packs_per_step, (trial,)) for trial in range(trials)]
-        crowded = (sizes > budgets).any(axis=1).sum()
-        overflows = sum(_avoidable_overflows(plan, sizes) for plan in plans) / trials
+        plans = [plan_packs(sample, budgets, tried, packs_per_step, (trial,)) for trial in range(trials)]
+        crowded = (sample > budgets).any(axis=1).sum()
+        overflows = sum(_avoidable_overflows(plan, sample) for plan in plans) / trials
         # If crowded scenes need a larger shape anyway, it costs little to use it for a few more packs.
-        if overflows <= max(0.002 * steps, crowded / 2):
+        if overflows <= max(0.002 * tried, crowded / 2):
             return budgets
         headroom = max(headroom + 0.01, headroom * 1.25)
 

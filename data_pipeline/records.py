@@ -7,30 +7,33 @@ from typing import Any
 import numpy as np
 import tensorflow_datasets as tfds
 from tensorflow_datasets.core.example_serializer import ExampleSerializer
+from tensorflow_datasets.proto import tf_example_pb2
 
 from data_pipeline.scene import DatasetSpec, Lanes, Polylines, Scene, Tracks
+
+# The type and the columns of each.
+_TABLES: dict[str, tuple[type, int]] = {
+    "timestamps": (np.float64, 1),
+    "tracks": (np.uint8, 2),  # type, category
+    "present": (np.bool_, 1),  # for each track, each step
+    "position": (np.float64, 2),  # the rows that are present
+    "motion": (np.float64, 3),  # heading and velocity of those rows, or empty
+    "lanes": (np.int64, 5),  # id, attributes
+    "links": (np.int32, 3),
+    "lines": (np.int32, 2),  # length; 0 centreline, 1 boundary, 2 crossing
+    "points": (np.uint8, 1),  # of all lines: see `_pack_points`
+}
 
 
 @functools.cache
 def features() -> Any:
-    def table(dtype: type, columns: int) -> Any:
-        # The default encoding would round float64 to float32.
-        return tfds.features.Tensor(shape=(None, columns), dtype=dtype, encoding=tfds.features.Encoding.BYTES)
-
-    return tfds.features.FeaturesDict(
-        {
-            "header": tfds.features.Text(),  # JSON: id, city, ego, track_ids
-            "timestamps": table(np.float64, 1),
-            "tracks": table(np.uint8, 2),  # type, category
-            "present": table(np.bool_, 1),  # for each track, each step
-            "position": table(np.float64, 2),  # the rows that are present
-            "motion": table(np.float64, 3),  # heading and velocity of those rows, or empty
-            "lanes": table(np.int64, 5),  # id, attributes
-            "links": table(np.int32, 3),
-            "lines": table(np.int32, 2),  # length; 0 centreline, 1 boundary, 2 crossing
-            "points": table(np.uint8, 1),  # of all lines: see `_pack_points`
-        }
-    )
+    """The tables, and a header in JSON: id, city, ego, track_ids."""
+    encoding = tfds.features.Encoding.BYTES  # the default would round float64 to float32
+    tables = {
+        name: tfds.features.Tensor(shape=(None, columns), dtype=kind, encoding=encoding)
+        for name, (kind, columns) in _TABLES.items()
+    }
+    return tfds.features.FeaturesDict({"header": tfds.features.Text(), **tables})
 
 
 @functools.cache
@@ -76,7 +79,15 @@ def encode(scene: Scene) -> bytes:
     return _serializer().get_tf_example(example).SerializeToString(deterministic=True)
 
 
-def decode(example: dict[str, Any], spec: DatasetSpec) -> Scene:
+def parse(record: bytes) -> dict[str, Any]:
+    """What TFDS's `deserialize_example_np` gives, which would take a quarter of the loader's time."""
+    stored = tf_example_pb2.Example.FromString(record).features.feature
+    example = {name: stored[name].bytes_list.value[0] for name in features()}
+    return example | {name: np.frombuffer(example[name], kind).reshape(-1, n) for name, (kind, n) in _TABLES.items()}
+
+
+def decode(record: bytes, spec: DatasetSpec) -> Scene:
+    example = parse(record)
     header = json.loads(example["header"])
     present = example["present"].reshape(len(header["track_ids"]), -1)
 

@@ -66,10 +66,10 @@ class Split:
             raise IndexError(index)
         with _READING:
             try:
-                example = self._source[index]
+                record = self._source[index]
             except (RuntimeError, ValueError, IndexError) as error:
                 raise self._damaged(f"scene {index} of {self.name!r} can't be read: {error}") from None
-        return records.decode(example, self.store.spec)
+        return records.decode(record, self.store.spec)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_source"}
@@ -85,7 +85,8 @@ class Split:
                 raise self._damaged(f"{name} is missing")
             if name in shards and (folder / name).stat().st_size != shards[name]:
                 raise self._damaged(f"{name} should have {shards[name]} bytes")
-        return tfds.builder_from_directory(os.fspath(folder.absolute())).as_data_source(split=self.name)
+        builder = tfds.builder_from_directory(os.fspath(folder.absolute()))
+        return builder.as_data_source(split=self.name, deserialize_method=tfds.decode.DeserializeMethod.RAW_BYTES)
 
     def _local_copy(self, shards: dict[str, int]) -> Path:
         """Training reads scenes in random order, which would cost a request each in an object store."""

@@ -11,6 +11,7 @@ from jaxmotion.models.base import Output
 from jaxmotion.ops.dropout import Dropout
 from jaxmotion.training.optimizer import make_optimizer
 from tests.helpers import SPEC, Network, assert_same_forecasts, edges_of, hand_scene
+from tests.twins import edge_lists
 from tests.twins import hivt as twin
 
 # The ego drives north. `gap` went west across a gap, `new` has one row, and `gone` has left.
@@ -38,6 +39,16 @@ def test_the_fast_model_equals_its_plain_twin(variants, scenes):
     network = Network(f"hivt_64:{variants}", {"model.width": 16, "model.heads": 2, **layers})
     for scene in (*scenes[:2], SCENE):
         assert_same_forecasts(network.forecast(scenes[3], scene), twin.forecast(network.params, network.config, scene))
+
+
+def test_tiles_give_the_loss_and_the_gradient_of_edge_lists(scenes):
+    def loss_and_gradient():
+        network = Network("hivt_64")
+        return network.loss_and_gradient(network.params, network.pack(scenes[:3]))
+
+    with edge_lists.in_place_of_tiles():
+        plain = loss_and_gradient()
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-4), loss_and_gradient(), plain)
 
 
 def test_features_are_as_worked_by_hand():

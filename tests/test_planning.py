@@ -49,6 +49,12 @@ def test_a_crowded_scene_climbs_the_ladder_alone():
     assert [7 in np.concatenate(step.packs) for step in larger] == [True]
 
 
+def test_budgets_from_a_part_of_a_long_epoch_suit_all_of_it():
+    plan = loader.Epochs(heavy_tailed(60_000, 0), 32, 8, 1, 0).plan(0)
+    assert plan.fill().mean() > 0.8
+    assert np.mean([(plan.shape(step) > plan.budgets).any() for step in range(plan.steps)]) < 0.08
+
+
 def test_a_long_tail_in_one_set_leaves_the_others_tight():
     scene_sizes = np.full((640, 2), 10)
     scene_sizes[:4, 0] = 100

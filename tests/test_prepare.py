@@ -41,7 +41,9 @@ def test_a_record_has_room_for_headings_velocities_and_outlines(scenes, empty):
     tracks = dataclasses.replace(scene.tracks, heading=scene.tracks.position[..., 0], velocity=-scene.tracks.position)
     scene = dataclasses.replace(scene, tracks=tracks, boundaries=lines, crossings=scene.lanes.centrelines, ego=None)
     scene = dataclasses.replace(scenes[0], lanes=Lanes.empty()) if empty else scene
-    assert_equal(records.decode(records.features().deserialize_example_np(records.encode(scene)), scene.spec), scene)
+    record = records.encode(scene)
+    assert_equal(records.decode(record, scene.spec), scene)
+    np.testing.assert_equal(records.parse(record), dict(records.features().deserialize_example_np(record)))
 
 
 def test_the_order_of_rows_changes_nothing(raw):
