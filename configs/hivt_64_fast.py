@@ -42,5 +42,5 @@ def get_config(variants: str = "") -> ConfigDict:
     model.distance_loss = True
 
     config.optimizer.update({"muon": True, "learning_rate": 4e-3, "weight_decay": 0.05})
-    config.train.update({"epochs": 30, "batch_size": 32, "pack_size": 16})
+    config.train.update({"epochs": 12, "batch_size": 32, "pack_size": 16})
     return finish(config, variants, VARIANTS)
