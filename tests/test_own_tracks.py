@@ -87,6 +87,22 @@ def test_short_scenes_are_split_whole_and_what_is_left_out_is_counted(tmp_path, 
     assert "1 window(s) without a focal track" in said
 
 
+def test_an_accent_may_be_a_character_of_its_own_and_a_flag_a_float(tmp_path):
+    rows = [f"{'é' if n % 2 else 'e' + chr(0x301)},{n / 10},{n},0" for n in range(50)]
+    (tmp_path / "t.csv").write_text("\n".join(["track,time,x,y", *rows]), "utf-8")
+    (tmp_path / "l.csv").write_text("lane,x,y,intersection,traffic_control\na,0,0,1.0,0.0\na,9,0,1.0,0.0\n")
+    scene = read_scene(tmp_path / "t.csv", lanes=tmp_path / "l.csv")
+    assert scene.tracks.ids == ("é",)
+    assert scene.lanes.attributes.tolist() == [[1, 0, 0, 0]]
+
+
+def test_names_that_differ_only_in_case_get_a_warning(tmp_path, capsys):
+    rows = [f"{name},{n / 10},{n},{y}" for y, name in enumerate(["Car", "car"]) for n in range(50)]
+    (tmp_path / "t.csv").write_text("\n".join(["track,time,x,y", *rows]))
+    assert command("prepare", tmp_path / "t.csv", "--data", tmp_path / "store") == 0
+    assert "line 52: track is 'car', and elsewhere 'Car'" in capsys.readouterr().err
+
+
 def test_a_split_column_decides(tmp_path):
     rows = [f"{split},a,{n / 10},{n},0" for split in ("Validation", "train") for n in range(12)]
     (tmp_path / "t.csv").write_text("\n".join(["split,track,time,x,y", *rows]))

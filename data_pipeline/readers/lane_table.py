@@ -35,8 +35,8 @@ _LINKS = {"successors": Link.SUCCESSOR, "left": Link.LEFT, "right": Link.RIGHT}
 def read_lanes(path: Path) -> dict[str | None, Lanes]:
     """By scene, or under None if the table names none."""
     table = Source(path, _NAMES, limits.TABLE_BYTES).read(("lane", "x", "y"))
-    nothing, lanes, points = np.zeros(len(table), int), table.labels("lane"), table.points("x", "y")
-    scenes = table.labels("scene") if "scene" in table else Labels([""], nothing)
+    nothing, lanes, points = np.zeros(len(table), int), table.identifiers("lane"), table.points("x", "y")
+    scenes = table.identifiers("scene") if "scene" in table else Labels([""], nothing)
     number = table.numbers("point") if "point" in table else np.arange(len(table))
     order = np.lexsort((number, lanes.rows, scenes.rows))
     same_lane = (np.diff(lanes.rows[order]) == 0) & (np.diff(scenes.rows[order]) == 0)

@@ -45,8 +45,8 @@ def read_recordings(path: Path, options: TableOptions) -> list[Recording]:
     required = [*_REQUIRED, *(column for column, name in options.chosen().items() if name and column not in _REQUIRED)]
     shown = ", ".join(name[:40] for name in source.names[:30])
     table = source.read(required, f"It has {shown!r}. Say which is which, as in --columns track=NAME,time=NAME.")
-    nothing, tracks = np.zeros(len(table), int), table.labels("track")
-    scenes = table.labels("scene") if "scene" in table else Labels([text.stem(path)], nothing)
+    nothing, tracks = np.zeros(len(table), int), table.identifiers("track")
+    scenes = table.identifiers("scene") if "scene" in table else Labels([text.stem(path)], nothing)
     splits = table.choices("split", columns.SPLIT_NAMES) if "split" in table else nothing
     rows = Rows(
         _seconds(table, options.rate),

@@ -2,6 +2,9 @@
 
 import contextlib
 import dataclasses
+import logging
+import re
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +23,8 @@ Wanted = Mapping[str, Sequence[str]]  # for each column, the names it may have, 
 
 _DECIMAL_POINT = r"^[+-]?(([1-9]\d{0,2}(,\d{3})+|\d+)(\.\d*)?|\.\d+)([eE][+-]?\d+)?$"
 _DECIMAL_COMMA = r"^[+-]?(([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d*)?|,\d+)([eE][+-]?\d+)?$"
+
+log = logging.getLogger("jaxmotion")
 
 
 class Labels(NamedTuple):
@@ -116,15 +121,26 @@ class Table:
             )
         return labels
 
+    def identifiers(self, name: str) -> Labels:
+        """Labels that a user wrote. Two that differ only in case stay apart, with a warning."""
+        labels, seen = self.labels(name), dict[str, str]()
+        for number, value in enumerate(labels.values):
+            if (other := seen.setdefault(value.casefold(), value)) != value:
+                cure = f", and elsewhere {other[:40]!r}. They count as two. If they are one, spell them alike."
+                log.warning("%s", self.wrong(name, np.argmax(labels.rows == number), cure))
+                break
+        return labels
+
     def choices(self, name: str, meanings: Mapping[str, int]) -> np.ndarray:
         """Each row's meaning, by its value's key."""
         values, rows = self.labels(name, blank="" in meanings)
-        for number, value in enumerate(values):
-            if key(value) not in meanings:
+        keys = [key(re.sub(r"(?<=\d)[.,]0+$", "", value)) for value in values]
+        for number, each in enumerate(keys):
+            if each not in meanings:
                 raise self.wrong(
                     name, np.argmax(rows == number), f". Give one of: {', '.join(filter(None, meanings))}."
                 )
-        return np.array([meanings[key(value)] for value in values], int)[rows]
+        return np.array([meanings[each] for each in keys], int)[rows]
 
     def _texts(self, name: str, count: int | None = None) -> pa.Array:
         try:
@@ -150,8 +166,8 @@ class Table:
 
 
 def _bare(value: str) -> str:
-    """A CSV reader leaves the quotes on a field that has a space before them."""
-    bare = value.strip()
+    """A CSV reader leaves the quotes on a field that has a space before them, and macOS splits off accents."""
+    bare = unicodedata.normalize("NFC", value.strip())
     return bare[1:-1] if value[:1] == " " and len(bare) > 1 and bare[0] == bare[-1] == '"' else bare
 
 
