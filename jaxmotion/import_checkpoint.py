@@ -17,9 +17,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--workdir", required=True, metavar="RUN", help="a new folder")
     args = parser.parse(argv)
 
+    from jaxmotion.importing.torch_file import TorchFile
+
+    file = TorchFile(args.checkpoint)  # a bad file is refused before the seconds that Flax and Orbax take to load
+
     from jaxmotion.importing.hivt import import_hivt
 
-    architecture = import_hivt(args.checkpoint, args.workdir)
+    architecture = import_hivt(file, args.workdir)
     width, count = architecture.config.model.width, architecture.parameter_count
     print(f"Imported HiVT-{width} ({count:,} parameters) to {args.workdir}.")
 

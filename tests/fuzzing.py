@@ -23,6 +23,7 @@ from jaxmotion.evaluation.constant_velocity import constant_velocity
 from jaxmotion.evaluation.forecast_files import write_forecasts
 from jaxmotion.evaluation.scoring import score_on_scenes
 from jaxmotion.importing.hivt import read_hivt
+from jaxmotion.importing.torch_file import TorchFile
 from tests.helpers import argoverse1_text, hand_scene, write_argoverse1, write_tables
 from tests.test_argoverse2 import write_scenario
 from tests.test_import import tensor
@@ -76,6 +77,9 @@ def maps(folder):
 
 
 def checkpoints(folder):
+    def read(path):
+        return read_hivt(TorchFile(path))
+
     def pack(pickled):
         with zipfile.ZipFile(folder / "a.ckpt", "w") as archive:
             archive.writestr("a/data.pkl", pickled.read_bytes())
@@ -85,7 +89,7 @@ def checkpoints(folder):
     weights = f"(dVnorm.weight\n{tensor(0, (6,), (1,))}sVin_proj_weight\n{tensor(0, (3, 2), (2, 1))}s"
     settings = "(dVembed_dim\nI8\nsVdropout\nF0.1\nsVrotate\nI01\nsVcallback\ncmodule\nThing\n)Rs"
     (pickled := folder / "data.pkl").write_text(f"(dVstate_dict\n{weights}sVhyper_parameters\n{settings}s.")
-    return {pickled: lambda path: read_hivt(pack(path)), pack(pickled).rename(folder / "b.ckpt"): read_hivt}
+    return {pickled: lambda path: read(pack(path)), pack(pickled).rename(folder / "b.ckpt"): read}
 
 
 def forecasts(folder):

@@ -1,7 +1,6 @@
 """The HiVT authors' names and layouts → ours."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -92,8 +91,7 @@ def our_names(theirs: str) -> list[str]:
     return names
 
 
-def read_hivt(path: Path) -> tuple[weights.Architecture, weights.Params]:
-    file = TorchFile(path)
+def read_hivt(file: TorchFile) -> tuple[weights.Architecture, weights.Params]:
     content = file.content if isinstance(file.content, dict) else {}
     tensors, settings = content.get("state_dict"), content.get("hyper_parameters")
     if not isinstance(tensors, dict) or not isinstance(settings, dict):
@@ -107,7 +105,7 @@ def read_hivt(path: Path) -> tuple[weights.Architecture, weights.Params]:
             for name, part in zip(names, np.split(array, len(names)), strict=True):
                 named[name] = part.T if name.endswith("kernel") else part[:, 0] if part.shape[1:-1] == (1,) else part
     architecture = weights.Architecture(_config(file, settings), argoverse1.SPEC)
-    params = weights.from_names(named, architecture.shapes, path)
+    params = weights.from_names(named, architecture.shapes, file.path)
     if unused := sorted(named.keys() - weights.by_name(params).keys()):
         raise file.unusable(f"HiVT has no place for {unused[0]}, so it comes from a changed program")
     return architecture, params
@@ -122,9 +120,9 @@ def _config(file: TorchFile, settings: dict) -> ConfigDict:
     return config
 
 
-def import_hivt(path: Path, workdir: files.PathLike) -> weights.Architecture:
+def import_hivt(file: TorchFile, workdir: files.PathLike) -> weights.Architecture:
     runs.require_empty(workdir)
-    architecture, params = read_hivt(path)
+    architecture, params = read_hivt(file)
     with lock.exclusive(workdir):
         checkpoints = Checkpoints(workdir)
         checkpoints.save(Checkpoint(0, weights.by_name({"params": params}), architecture.config.to_dict()))
