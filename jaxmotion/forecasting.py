@@ -38,7 +38,7 @@ class Forecaster(SceneForecaster):
         self.use(self.devices.replicate(params))
 
         def forward(params: Params, pack: Graph) -> Output:
-            with self.devices.computing(self.config):
+            with self.devices.computing(self.config, forward_only=True):
                 return architecture.bind(params)(jax.tree.map(lambda x: x[0], pack), Dropout())
 
         self._forward_alone = jax.jit(forward)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 
+from data_pipeline.packing import graph_size
 from jaxmotion.forecasting import Forecaster
 from jaxmotion.ops import tiles
 from jaxmotion.ops.dropout import Dropout
@@ -58,6 +59,15 @@ def test_all_edges_at_once_give_the_forecasts_of_chunks(scenes):
     with tiles.chunked(False):
         whole = jax.jit(lambda params, pack: network.architecture.bind(params)(pack, Dropout()))(network.params, pack)
     np.testing.assert_allclose(whole.positions, network.apply(network.params, pack).positions, atol=1e-4)
+
+
+def test_skipping_chunks_of_padding_changes_nothing(scenes):
+    network = Network("hivt_64")
+    budgets = graph_size(network.builder(scenes[0])[0]) * [1, 9, 9, 1, 1]  # the padding points at a real agent
+    pack = network.pack(scenes[:1], budgets)
+    with tiles.chunked(True, forward_only=True):
+        skipped = jax.jit(lambda params: network.architecture.bind(params)(pack, Dropout()))(network.params)
+    np.testing.assert_allclose(skipped.positions, network.apply(network.params, pack).positions, atol=1e-4)
 
 
 def test_bfloat16_forecasts_are_close_but_not_equal(scenes):

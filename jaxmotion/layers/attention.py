@@ -66,8 +66,13 @@ class LocalAttention(GraphAttention):
 
         def chunk(part: tuple[Tiles, Array | None, Array, Array], dropout: Dropout) -> tiles.Partial:
             edges, gains, query, from_state = part
-            centred = embed.centred(edges.features, edges.categories)
-            return attend(query, update.centred(centred, from_state) if update else centred, edges.mask, dropout, gains)
+
+            def attended() -> tiles.Partial:
+                centred = embed.centred(edges.features, edges.categories)
+                centred = update.centred(centred, from_state) if update else centred
+                return attend(query, centred, edges.mask, dropout, gains)
+
+            return tiles.unless_empty(edges.mask, attended)
 
         of_receivers = jax.tree.map(lambda rows: rows[edges.receivers], (self.query(normed), from_state))
         partial = tiles.in_chunks(chunk, (edges, gains, *of_receivers), edges.mask.shape[1], dropout)

@@ -15,6 +15,7 @@ from jaxmotion.ops.dropout import Dropout
 CHUNK_EDGES = 1024
 _MASKED = -1e30  # finite, so that a receiver without edges gets zeros and no NaN
 _CHUNKED = contextvars.ContextVar("chunked", default=True)
+_SKIPPING = contextvars.ContextVar("skipping", default=False)
 
 Result = TypeVar("Result")
 
@@ -56,13 +57,22 @@ def combine(partial: Partial, receivers: Int[Array, "tiles"], count: int) -> Flo
 
 
 @contextlib.contextmanager
-def chunked(enabled: bool) -> Iterator[None]:
+def chunked(enabled: bool, forward_only: bool = False) -> Iterator[None]:
     """Whether `in_chunks` loops in what is traced inside. An accelerator takes all edges of a pack at once."""
-    token = _CHUNKED.set(enabled)
+    tokens = _CHUNKED.set(enabled), _SKIPPING.set(enabled and forward_only)
     try:
         yield
     finally:
-        _CHUNKED.reset(token)
+        for token in tokens:
+            token.var.reset(token)
+
+
+def unless_empty(mask: Bool[Array, "tiles width"], attend: Callable[[], Partial]) -> Partial:
+    """Skips a chunk that is all padding. Not in training, where a branch would copy all that the gradient needs."""
+    if not _SKIPPING.get():
+        return attend()
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(attend))
+    return jax.lax.cond(mask.any(), attend, lambda: nothing._replace(peak=nothing.peak + _MASKED))
 
 
 def in_chunks(function: Callable[[Any, Dropout], Result], tiles: Any, width: int, dropout: Dropout) -> Result:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
@@ -54,10 +55,21 @@ class Devices:
 
         return jax.tree.map(join, packs)
 
+    def total(self, tree: Any) -> Any:
+        """Inside `shard_map`: the sum over all devices, of float32 arrays.
+
+        Hosts on CPUs would exchange each array by itself, and wait for each other hundreds of times a step.
+        An accelerator's compiler joins the exchanges without help.
+        """
+        if self.all[0].platform != "cpu" or self.all[0].process_index == self.all[-1].process_index:
+            return jax.lax.psum(tree, AXIS)
+        flat, unflatten = ravel_pytree(tree)
+        return unflatten(jax.lax.psum(flat, AXIS))
+
     @contextlib.contextmanager
-    def computing(self, config: ConfigDict) -> Iterator[None]:
+    def computing(self, config: ConfigDict, forward_only: bool = False) -> Iterator[None]:
         """Sets up a model that is traced inside for these devices."""
-        with precision.products_in(config.precision), tiles.chunked(self.all[0].platform == "cpu"):
+        with precision.products_in(config.precision), tiles.chunked(self.all[0].platform == "cpu", forward_only):
             yield
 
 

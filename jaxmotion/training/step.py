@@ -78,14 +78,16 @@ def make_step(architecture: Architecture, devices: mesh.Devices) -> jax.stages.W
         with devices.computing(architecture.config):
             gradient, terms, bad = gradients(architecture, state.params, packs, mix(controls.seed, place))
         bad = jnp.sum(bad[:, None] & (place[:, None] == jnp.arange(own * len(devices))), axis=0, dtype=float)
-        gradient, terms, bad, stop = jax.lax.psum((gradient, terms, bad, controls.stop.sum()), mesh.AXIS)
+        gradient, terms, bad, stop = devices.total((gradient, terms, bad, controls.stop.sum()))
 
-        updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.params)
-        params = optax.apply_updates(state.params, optax.tree.scale(controls.learning_rate[0], updates))
+        def updated() -> State:
+            updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.params)
+            updates = optax.tree.scale(controls.learning_rate[0], updates)
+            return State(optax.apply_updates(state.params, updates), optimizer_state)
+
         loss, norm = jnp.stack(list(terms.values())).sum(), optax.tree.norm(gradient)
         applied = jnp.isfinite(loss + norm)
-        state = optax.tree.where(applied, State(params, optimizer_state), state)
-        return state, Report(loss, terms, norm, applied, bad > 0, stop > 0)
+        return jax.lax.cond(applied, updated, lambda: state), Report(loss, terms, norm, applied, bad > 0, stop > 0)
 
     whole, split = PartitionSpec(), PartitionSpec(mesh.AXIS)
     # Without check_vma a gradient stays on its device until it is summed, once, above.
