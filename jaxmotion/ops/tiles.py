@@ -78,15 +78,14 @@ def unless_empty(mask: Bool[Array, "tiles width"], attend: Callable[[], Partial]
 def in_chunks(function: Callable[[Any, Dropout], Result], tiles: Any, width: int, dropout: Dropout) -> Result:
     """`function(tiles, dropout)`, for arrays with a row for each tile, a cache-sized chunk at a time.
 
-    The backward pass computes a chunk again, so no array with a row for each edge is ever kept. An accelerator has
-    the room to keep them, which moves fewer bytes.
+    The backward pass computes a chunk again, so no array with a row for each edge is ever kept.
     """
 
     def one(chunk: tuple[Any, Array]) -> Result:
         return function(chunk[0], Dropout(dropout.rate, chunk[1]))
 
     if not _CHUNKED.get():
-        return one((tiles, dropout.seeds(1)[0]))
+        return jax.checkpoint(one)((tiles, dropout.seeds(1)[0]))
 
     rows = len(jax.tree.leaves(tiles)[0])
     chunks = -(-rows * width // CHUNK_EDGES)
