@@ -22,7 +22,7 @@ def load(folder: PathLike, *others: PathLike, checkpoint: Literal["best", "last"
     if checkpoint not in ("best", "last"):
         raise InputError(f"checkpoint is {checkpoint!r}. Give best or last.")
     compilation.use_cache()
-    return Predictor([folder, *others], checkpoint)
+    return Predictor([os.path.expanduser(path) for path in (folder, *others)], checkpoint)
 
 
 def read_scene(
@@ -38,12 +38,16 @@ def read_scene(
 
     `maps` is Argoverse 1's map folder. A table takes its `lanes` from another table, and is cut to `spec`.
     """
-    table = TableOptions(lanes=Path(lanes) if lanes else None)
-    return open_scene(os.fspath(path), Source(Path(maps) if maps else None, split, table), scene_id, spec)
+    source = Source(_local(maps), split, TableOptions(lanes=_local(lanes)))
+    return open_scene(os.path.expanduser(path), source, scene_id, spec)
 
 
 def save_plot(path: PathLike, scene: Scene, forecast: Forecast) -> None:
     """As PNG, SVG or an animated GIF, by the extension."""
     from jaxmotion.reports import scene_plot  # Matplotlib takes a while to import
 
-    scene_plot.save_plot(path, scene, forecast)
+    scene_plot.save_plot(os.path.expanduser(path), scene, forecast)
+
+
+def _local(path: PathLike | None) -> Path | None:
+    return Path(os.path.expanduser(path)) if path else None

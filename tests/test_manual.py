@@ -21,7 +21,8 @@ def python_of(page):
 @pytest.mark.parametrize(("page", "printed"), [("README.md", "(1, 6, 30, 2)"), ("docs/python.md", "(2, 6, 30, 2)")])
 def test_the_example_runs(argoverse_run, raw, tmp_path, monkeypatch, capsys, page, printed):
     shutil.move(argoverse_run, tmp_path / "runs" / "hivt")
-    raw.rename(tmp_path / "argoverse1")
+    shutil.move(raw, tmp_path / "home" / "argoverse1")
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
     (code,) = python_of(page)
     exec(code, {})
