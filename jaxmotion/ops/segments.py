@@ -33,10 +33,10 @@ def _maximum_jvp(count: int, primals: tuple[Array, Array], tangents: tuple[Array
 
 def maximum_of_others(values: Float[Array, "groups members width"]) -> Float[Array, "groups members width"]:
     """For each member, over the other members of its group, and at least zero. Values must not be negative."""
-    first = values.max(axis=1, keepdims=True)
-    is_first = values == first
-    only_first = is_first & (is_first.sum(axis=1, keepdims=True) == 1)
-    return jnp.where(only_first, jnp.where(only_first, 0, values).max(axis=1, keepdims=True), first)
+    # By index, not by equality with the maximum: XLA may compute the values twice, and round them differently.
+    is_first = values.argmax(axis=1, keepdims=True) == jnp.arange(values.shape[1])[:, None]
+    second = jnp.where(is_first, 0, values).max(axis=1, keepdims=True)
+    return jnp.where(is_first, second, values.max(axis=1, keepdims=True))
 
 
 def attend_along(
