@@ -9,6 +9,7 @@ import pytest
 
 from data_pipeline import limits
 from data_pipeline.readers.argoverse1_map import MAP_FILES
+from data_pipeline.readers.table import open_parquet
 from jaxmotion import InputError, make_scene
 from tests.helpers import SPEC, command
 from tests.test_argoverse2 import write_scenario
@@ -106,3 +107,9 @@ def test_what_is_beyond_a_limit_is_refused(raw, capsys, message):
 def test_too_many_lane_points_are_refused():
     with pytest.raises(InputError, match="lane points"):
         make_scene(np.zeros((1, 20, 2)), SPEC, lanes=[np.zeros((limits.LANE_POINTS + 1, 2))])
+
+
+def test_a_small_parquet_file_of_long_lists_is_refused(tmp_path):
+    pyarrow.parquet.write_table(pa.table({"x": [np.zeros(100_000)]}), path := tmp_path / "t.parquet")
+    with pytest.raises(InputError, match="100,000 values in lists"):
+        open_parquet(path, pa.BufferReader(path.read_bytes()), limit=10_000)

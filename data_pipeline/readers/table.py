@@ -232,11 +232,18 @@ def open_parquet(path: Path, source: pa.NativeFile, limit: int) -> pyarrow.parqu
     """Text is read as dictionaries, so that a long value in many rows costs its length once."""
     about = pyarrow.parquet.read_metadata(source)
     groups = [about.row_group(number) for number in range(about.num_row_groups)]
-    chunks = [group.column(number) for group in groups for number in range(group.num_columns)]
-    unpacked = sum(max(chunk.total_uncompressed_size, chunk.num_values) for chunk in chunks)
-    limits.require_at_most(path, unpacked, limit, "bytes once unpacked", "Cut it into several files.")
-    texts = list({chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"})
-    return pyarrow.parquet.ParquetFile(source, metadata=about, read_dictionary=texts)
+    columns = [about.schema.column(number) for number in range(about.num_columns)]
+    texts = [column.path for column in columns if column.physical_type == "BYTE_ARRAY"]
+    file = pyarrow.parquet.ParquetFile(source, metadata=about, read_dictionary=texts)
+    cure = "Cut it into several files."
+    unpacked = sum(max(group.total_byte_size, group.num_rows * len(columns), 0) for group in groups)
+    limits.require_at_most(path, unpacked, limit, "bytes once unpacked", cure)
+    if lists := [number for number, column in enumerate(columns) if column.max_repetition_level]:
+        # On a damaged description, `group.column` aborts the process. The scan raises instead, and keeps no values.
+        file.reader.scan_contents(lists)
+        values = sum(group.column(number).num_values for group in groups for number in lists)
+        limits.require_at_most(path, values, limit, "values in lists", cure)
+    return file
 
 
 @contextlib.contextmanager
