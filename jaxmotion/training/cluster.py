@@ -51,6 +51,9 @@ def start() -> None:
             coordinator_bind_address=address if str(address).startswith("127.") else None,
             heartbeat_timeout_seconds=patience,
         )
+    if jax.default_backend() == "cpu" and jax.__version_info__ >= (0, 11):
+        # With JAX 0.12, CPU hosts wait for each other forever in an all-reduce that came from the cache.
+        jax.config.update("jax_enable_compilation_cache", False)
     _connect()
 
 
