@@ -180,3 +180,10 @@ def test_a_real_scene_as_a_table_gives_the_same_forecasts(shared, tmp_path):
 def test_arrays_at_fault_are_named(message, arguments):
     with pytest.raises(InputError, match=message):
         make_scene(**{"positions": np.zeros((2, 20, 2)), "spec": SPEC} | arguments)
+
+
+def test_a_time_too_large_for_steps_is_named(tmp_path):
+    times = [*(n / 10 for n in range(60)), 1e20]
+    (tmp_path / "t.csv").write_text("track,time,x,y\n" + "".join(f"a,{time},{n},0\n" for n, time in enumerate(times)))
+    with pytest.raises(InputError, match=r"Scene t@.* at 1e\+20 s, too late"):
+        read_scene(tmp_path / "t.csv")

@@ -47,6 +47,9 @@ def cut(window: Window, spec: DatasetSpec, lanes: Lanes, with_future: bool) -> S
     """None if no track can be the focal one."""
     times, rows, now = window.times, window.recording.rows, spec.observed_steps - 1
     longest = _BRIDGED * window.recording.interval
+    if not (np.diff(times) > 0).all():
+        cure = "Correct it, or give its unit with --rate."
+        raise InputError(f"Scene {window.id} lies at {times[now]:g} s, too late to tell its steps apart. {cure}")
     rows = rows.take(slice(*np.searchsorted(rows.time, [times[0] - longest, times[-1] + longest])))
     rows = rows.take(np.argsort(rows.track, kind="stable"))
     tracks, starts = np.unique(rows.track, return_index=True)
