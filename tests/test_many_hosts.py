@@ -29,7 +29,8 @@ def test_a_run_moves_from_one_host_to_a_process_for_each_core_and_back(store, tr
     )
     environment = {name: value for name, value in os.environ.items() if name != "JAX_NUM_CPU_DEVICES"}
     words = train_words(store, tmp_path, {"train.max_steps": 9})
-    result = subprocess.run([sys.executable, "-c", two_cores, *words], env=environment, capture_output=True, text=True)
+    line = [sys.executable, "-c", two_cores, *words]
+    result = subprocess.run(line, env=environment, capture_output=True, text=True, timeout=600)
     assert result.stdout == f"Trained to step 9, in {tmp_path}.\n", result.stderr
     assert "of 2 host(s)" in result.stderr
     assert train(store, tmp_path) == 0

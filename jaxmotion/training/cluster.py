@@ -52,8 +52,10 @@ def start() -> None:
             heartbeat_timeout_seconds=patience,
         )
     if jax.default_backend() == "cpu" and jax.__version_info__ >= (0, 11):
-        # With JAX 0.12, CPU hosts wait for each other forever in an all-reduce that came from the cache.
+        # With JAX 0.12, CPU hosts wait for each other forever in an all-reduce if one's program came from the cache,
+        # or if their programs differ even in the Python frames that they record.
         jax.config.update("jax_enable_compilation_cache", False)
+        jax.config.update("jax_traceback_in_locations_limit", 0)
     _connect()
 
 
