@@ -44,6 +44,7 @@ def with_recipe(recipe: Mapping[str, Any], variants: str) -> ConfigDict:
     graph.mirror = True
     graph.scale_spread = 0.15
     graph.drop = 0.1
+    graph.time_shift = 0.6
     graph.plan_share = 0.15
     graph.more_plans = 0.0
 

@@ -11,6 +11,7 @@ RECIPE = {
     "model.width": 64,
     "graph.neighbours": 6,
     "graph.scale_spread": 0.4,  # each set is tested in a place where people walk at another pace
+    "graph.time_shift": 0.0,  # a scene starts at every step already
     "train.epochs": 12,
     "train.pack_size": 16,
 }

@@ -15,6 +15,7 @@ RECIPE = {
     "graph.mirror": False,
     "graph.scale_spread": 0.0,
     "graph.drop": 0.0,
+    "graph.time_shift": 0.0,
     "graph.unscored_weight": 0.3,
     "train.epochs": 8,
     "train.pack_size": 16,

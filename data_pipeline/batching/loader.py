@@ -108,9 +108,10 @@ class Loader:
             row = 0
             for index in step.packs[slot].tolist() if slot < len(step.packs) else ():
                 scene = self.scenes[index]
-                graph, frames = self.builder(scene)
-                if step.seed is not None:
-                    graph = self.builder.augmented(graph, np.random.default_rng([*step.seed, index, 1]))
+                if step.seed is None:
+                    graph, frames = self.builder(scene)
+                else:
+                    graph, frames = self.builder.training_case(scene, np.random.default_rng([*step.seed, index, 1]))
                 graphs.append(graph)
                 members.append(Member(index, scene, frames, place, slice(row, row := row + len(frames.tracks))))
             packs.append(graphs)

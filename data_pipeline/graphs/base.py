@@ -85,6 +85,11 @@ class GraphBuilder(abc.ABC):
         """For training. It must keep the size of each set, since packs are planned before it."""
         return graph
 
+    def training_case(self, scene: Scene, random: np.random.Generator) -> tuple[Graph, Frames]:
+        """What a step trains on. No set may be larger than in the scene's plain graph."""
+        graph, frames = self(scene)
+        return self.augmented(graph, random), frames
+
     def with_plans(self, graph: Graph, plans: Plans) -> Graph:
         """For a model that forecasts the other agents given these futures."""
         raise InputError("This model can't be given an agent's future. Leave `given` out, or use a run of convoy.")

@@ -11,13 +11,15 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from data_pipeline.graphs import geometry, map_pieces
 from data_pipeline.graphs.base import Array, Frames, GraphBuilder, Plans, Reference
-from data_pipeline.graphs.training_choices import steady_headings
+from data_pipeline.graphs.time_shift import shifted
+from data_pipeline.graphs.training_choices import Rows, steady_headings
 from data_pipeline.scene import AgentType, Category, DatasetSpec, Scene
 
 AGENT_TRAITS = len(AgentType) + 2
 NEIGHBOUR_VECTORS = 6
 _VELOCITY_SECONDS = 0.5
 _SIZE_UNIT = 4.0  # metres
+_UNSHIFTED = 0.25  # the share of training scenes that a time shift leaves alone
 _FADE = 0.25  # a candidate has full weight if it is this share more relevant than the best one that was left out
 
 
@@ -76,6 +78,7 @@ class ConvoyGraphBuilder(GraphBuilder):
     drop: float  # in training, the share of neighbours and map pieces that are hidden
     plan_share: float  # of training scenes, in which one agent's future is given
     more_plans: float = 0.0  # in those, each other agent's is given too, with a probability that is drawn up to this
+    time_shift: float = 0.0  # in training, the present moves either way by up to this share of the observed steps
     training: bool = False
 
     @property
@@ -86,13 +89,27 @@ class ConvoyGraphBuilder(GraphBuilder):
         return dataclasses.replace(self, training=True)
 
     def __call__(self, scene: Scene) -> tuple[ConvoyGraph, Frames]:
-        everyone = scene.agents()
+        return self._graph(scene, self._forecast_tracks(scene))
+
+    def training_case(self, scene: Scene, random: np.random.Generator) -> tuple[ConvoyGraph, Frames]:
+        tracks = self._forecast_tracks(scene)
+        reach = round(self.time_shift * self.spec.observed_steps)
+        if reach and random.random() >= _UNSHIFTED:
+            other = shifted(scene, int(random.integers(-reach, reach + 1)))
+            focal = other.tracks.present[other.focal, other.now :]
+            if focal[0] and focal[1:].any():
+                scene, tracks = other, _best_known(other, self._forecast_tracks(other), len(tracks))
+        graph, frames = self._graph(scene, tracks)
+        return self.augmented(graph, random), frames
+
+    def _graph(self, scene: Scene, tracks: Rows) -> tuple[ConvoyGraph, Frames]:
+        everyone = tracks if self.train_standing else scene.agents()  # in a world, each neighbour needs its row
         past = geometry.as_complex(scene.past[everyone])
         heading = steady_headings(scene, everyone, self.heading_distance)
         velocity = self._velocities(scene, everyone, past)
         traits = self._traits(scene, everyone)
-        rows = self._rows(scene, everyone, past)
-        frames = Frames(everyone[rows], past[rows, -1], heading[rows])
+        rows = everyone.searchsorted(tracks)
+        frames = Frames(tracks, past[rows, -1], heading[rows])
 
         # Context is chosen around the way that an agent would go, and one that stands may start to.
         seconds = self.spec.future_steps * self.spec.step_seconds
@@ -141,14 +158,16 @@ class ConvoyGraphBuilder(GraphBuilder):
         given |= random.random(len(whole)) < random.uniform(0, self.more_plans)
         return self.with_plans(graph, {row: graph.targets.future[row] for row in whole[given].tolist()})
 
-    def _rows(self, scene: Scene, everyone: np.ndarray, past: np.ndarray) -> Int[np.ndarray, "rows"]:
+    def _forecast_tracks(self, scene: Scene) -> Rows:
+        everyone = scene.agents()
         if self.train_standing or not self.training:
-            return np.arange(len(everyone))
+            return everyone
+        past = geometry.as_complex(scene.past[everyone])
         known = scene.tracks.present[everyone, scene.now + 1 :].sum(axis=1)
         moving = np.nanmax(np.abs(past - past[:, -1:]), axis=1) > self.heading_distance
         chosen = (scene.tracks.category[everyone] >= Category.SCORED) | moving & (known > 0)
         chosen[np.argmax(known * ~chosen)] = True  # one that stands, so that the model meets such agents too
-        return np.flatnonzero(chosen)
+        return everyone[chosen]
 
     def _velocities(self, scene: Scene, everyone: np.ndarray, past: np.ndarray) -> Complex[np.ndarray, "agents"]:
         if scene.tracks.velocity is not None:
@@ -240,6 +259,12 @@ class ConvoyGraphBuilder(GraphBuilder):
 
     def _closeness(self, offsets: Complex[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         return 1 / (offsets.real**2 + offsets.imag**2 + (2.5 * self.heading_distance) ** 2 + 1e-2)
+
+
+def _best_known(scene: Scene, tracks: Rows, count: int) -> Rows:
+    """At most this many, in their order: the scored ones, and then those that are seen longest."""
+    order = np.lexsort([-scene.tracks.present[tracks].sum(axis=1), scene.tracks.category[tracks] < Category.SCORED])
+    return np.sort(tracks[order[:count]])
 
 
 def _most_relevant(

@@ -33,7 +33,7 @@ _POSITIVE = (
 )
 _BELOW_ONE = (
     *("graph.scale_spread", "model.dropout", "optimizer.warmup", "optimizer.beta1", "optimizer.beta2"),
-    "optimizer.average",
+    *("optimizer.average", "graph.time_shift"),
 )
 
 
