@@ -17,7 +17,7 @@ RECIPE = {
     "graph.drop": 0.0,
     "graph.time_shift": 0.0,
     "graph.unscored_weight": 0.3,
-    "train.epochs": 8,
+    "train.epochs": 16,
     "train.pack_size": 16,
 }
 
