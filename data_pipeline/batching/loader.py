@@ -1,19 +1,16 @@
-"""Grain turns a step's number into this host's packs. That number is the loader's whole state."""
+"""Turns a step's number into this host's packs. That number is the loader's whole state."""
 
 import dataclasses
 import functools
-import itertools
-import signal
 from collections.abc import Generator, Sequence
 from typing import NamedTuple, Protocol
 
-import grain
 import numpy as np
-from absl import flags
 
 from data_pipeline.batching import planning
 from data_pipeline.batching.packing import pack_graphs
 from data_pipeline.batching.planning import Budgets, Plan, Sizes
+from data_pipeline.batching.prefetching import prefetched
 from data_pipeline.graphs.base import Frames, Graph, GraphBuilder
 from data_pipeline.scene import Scene, Scenes
 from data_pipeline.system import parallel
@@ -125,24 +122,6 @@ class Loader:
 
     def batches(self, start: int = 0, stop: int | None = None, workers: int = 0) -> Generator[Batch, None, None]:
         """Prefetches in a thread, or in `workers` processes, which take some seconds to start."""
-        steps = grain.MapDataset.range(start, len(self.schedule) if stop is None else stop)
-        dataset = steps.map(self.batch).to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))
-        if workers and parallel.can_send((self.scenes, self.builder)):
-            if not flags.FLAGS.is_parsed():  # Grain reads its own flags
-                flags.FLAGS.mark_as_parsed()
-            dataset = dataset.mp_prefetch(
-                grain.MultiprocessingOptions(workers, per_worker_buffer_size=2), _leave_signals_to_parent
-            )
-        iterator = iter(dataset)
-        try:
-            with parallel.without_main_script():  # the first batch starts the workers
-                first = list(itertools.islice(iterator, 1))
-            yield from itertools.chain(first, iterator if first else ())
-        finally:
-            iterator.close()
-
-
-def _leave_signals_to_parent(worker: int, workers: int) -> None:
-    """Slurm and Ctrl-C signal every process of a job. Workers must go on until training has its checkpoint."""
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, signal.SIG_IGN)
+        if workers and not parallel.can_send((self.scenes, self.builder)):
+            workers = 0
+        return prefetched(self.batch, start, len(self.schedule) if stop is None else stop, workers)
