@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -75,21 +75,33 @@ class DatasetSpec:
         observed_steps: how many steps the past has, with the present.
         future_steps: how many are forecast.
         step_seconds: the time between steps.
+        protocol: the name of the protocol that scores it. If blank, the dataset's name chooses. Specs that differ
+            only in this are equal, since their scenes are the same to a model.
     """
 
     name: str
     observed_steps: int
     future_steps: int
     step_seconds: float = 0.1
+    protocol: str = dataclasses.field(default="", compare=False)
+
+    @property
+    def clock(self) -> tuple[int, int, float]:
+        """The observed steps, the future steps, and the seconds between steps."""
+        return self.observed_steps, self.future_steps, self.step_seconds
+
+    def as_record(self) -> dict[str, Any]:
+        """For JSON, from which `DatasetSpec(**record)` makes it again. A blank protocol is left out."""
+        return {key: value for key, value in dataclasses.asdict(self).items() if key != "protocol" or value}
 
     def matches(self, other: "DatasetSpec") -> bool:
         """Whether a model of one can forecast the other. Users' own tracks go with any dataset of their horizons."""
-        same_horizons = dataclasses.astuple(self)[1:] == dataclasses.astuple(other)[1:]
-        return same_horizons and (self.name == other.name or OWN_TRACKS in (self.name, other.name))
+        return self.clock == other.clock and (self.name == other.name or OWN_TRACKS in (self.name, other.name))
 
     def __str__(self) -> str:
         steps = f"{self.observed_steps} observed and {self.future_steps} future steps of {self.step_seconds:g} s"
-        return f"{self.name} ({steps})"
+        scoring = f", scored as {self.protocol}" if self.protocol else ""
+        return f"{self.name} ({steps}{scoring})"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -101,7 +113,7 @@ class Tracks:
     type: Int[np.ndarray, "tracks"]
     category: Int[np.ndarray, "tracks"]
     heading: Float[np.ndarray, "tracks steps"] | None = None  # radians; only if the dataset records it
-    velocity: Float[np.ndarray, "tracks steps 2"] | None = None  # m/s; recorded together with headings
+    velocity: Float[np.ndarray, "tracks steps 2"] | None = None  # m/s; likewise, with or without headings
     size: Float[np.ndarray, "tracks steps 2"] | None = None  # length and width; NaN if unknown, None if none is known
 
     @functools.cached_property
@@ -210,7 +222,7 @@ class Scene:
     ego: int | None = None  # the recording vehicle's row in `tracks`
     boundaries: Polylines = dataclasses.field(default_factory=Polylines.of)  # for pictures only
     crossings: Polylines = dataclasses.field(default_factory=Polylines.of)  # for pictures only
-    stop_lines: Polylines = dataclasses.field(default_factory=Polylines.of)
+    stop_lines: Polylines = dataclasses.field(default_factory=Polylines.of)  # which Convoy reads
     recording: str = ""  # shared by the windows of one recording, whose timestamps are then on its clock
     partial_truth: bool = False  # whether the benchmark also scores tracks whose future has gaps
 

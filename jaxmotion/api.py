@@ -1,6 +1,7 @@
 """The workflow, as `import jaxmotion` offers it. JAX is imported only by the functions that need it."""
 
 import copy
+import dataclasses
 import numbers
 import os
 from collections.abc import Iterable, Mapping
@@ -11,7 +12,7 @@ from ml_collections import ConfigDict
 from data_pipeline.errors import InputError
 from data_pipeline.readers import simulated
 from data_pipeline.readers.base import RawDataset
-from data_pipeline.scene import Scene, Scenes
+from data_pipeline.scene import DatasetSpec, Scene, Scenes
 from data_pipeline.store.reading import Store
 from data_pipeline.system.files import PathLike
 from jaxmotion.forecast import Forecast
@@ -57,10 +58,12 @@ def write_store(
     from data_pipeline.store import writing
 
     if isinstance(scenes, RawDataset):
-        return writing.write_store(scenes, os.path.expanduser(data), workers, skip_broken)
+        raw = scenes._replace(spec=_with_protocol(scenes.spec))
+        return writing.write_store(raw, os.path.expanduser(data), workers, skip_broken)
     if isinstance(scenes, str | os.PathLike | Scene):
         raise InputError(f"scenes is a {type(scenes).__name__}. Give a list of Scenes, such as read_scenes(PATH).")
-    return writing.write_scenes(scenes if isinstance(scenes, Mapping) else {split: scenes}, os.path.expanduser(data))
+    splits = scenes if isinstance(scenes, Mapping) else {split: scenes}
+    return writing.write_scenes(splits, os.path.expanduser(data), _with_protocol)
 
 
 def fit(config: ConfigDict | PathLike, data: PathLike, workdir: PathLike, *, checkpoint: Which = "best") -> "Predictor":
@@ -141,6 +144,18 @@ def save_plot(path: PathLike, scene: Scene, forecast: Forecast) -> None:
     from jaxmotion.display import scene_plot  # Matplotlib takes a while to import
 
     scene_plot.save_plot(os.path.expanduser(path), scene, forecast)
+
+
+def _with_protocol(spec: DatasetSpec) -> DatasetSpec:
+    """With the protocol that a plug-in chose for the dataset, so that its store is scored alike without the plug-in."""
+    from jaxmotion.evaluation.protocols import DEFAULT, PROTOCOLS, protocol_of
+
+    if spec.protocol and spec.protocol not in PROTOCOLS:
+        raise InputError(f"There is no protocol {spec.protocol!r}. Give one of: {', '.join(PROTOCOLS)}.")
+    chosen = spec.protocol or protocol_of(spec).name
+    if spec.protocol or chosen in (DEFAULT.name, spec.name):
+        return spec
+    return dataclasses.replace(spec, protocol=chosen)
 
 
 def _loaded(model: "Predictor | PathLike") -> "Predictor":

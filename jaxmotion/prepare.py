@@ -5,6 +5,7 @@ If it is interrupted, or stops at a broken file, the same command goes on from t
     jaxmotion prepare ~/argoverse1 --data data/av1
 """
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,6 +25,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--observed", type=whole, default=20, metavar="N", help="a table's steps of the past (default: 20)"
     )
     parser.add_argument("--future", type=whole, default=30, metavar="N", help="and those to forecast (default: 30)")
+    parser.add_argument(
+        "--protocol", default="", metavar="NAME", help="how the store is scored, such as eth_ucy (default: its own way)"
+    )
     parser.add_argument("--skip-broken", action="store_true", help="go on without broken files, and count them")
     parser.add_argument("--workers", type=whole, metavar="N", help="processes (default: one for each core)")
     args = parser.parse(argv)
@@ -34,10 +38,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     from data_pipeline.readers.tables.own_tracks import summary
     from data_pipeline.scene import OWN_TRACKS, DatasetSpec
     from data_pipeline.store.writing import SKIPPED
+    from jaxmotion.evaluation.protocols import PROTOCOLS
 
-    raw = open_dataset(
-        args.raw, cli.source(args), DatasetSpec(OWN_TRACKS, args.observed, args.future), args.skip_broken
-    )
+    if args.protocol and args.protocol not in PROTOCOLS:
+        parser.error(f"there is no --protocol {args.protocol}. Give one of: {', '.join(PROTOCOLS)}")
+    spec = DatasetSpec(OWN_TRACKS, args.observed, args.future, protocol=args.protocol)
+    raw = open_dataset(args.raw, cli.source(args), spec, args.skip_broken)
+    if args.protocol:
+        raw = raw._replace(spec=dataclasses.replace(raw.spec, protocol=args.protocol))
     store = jaxmotion.write_store(raw, args.data, workers=args.workers, skip_broken=args.skip_broken)
     for name, split in store.splits.items():
         skipped = (

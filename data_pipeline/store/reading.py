@@ -1,18 +1,22 @@
 """Reads a store: a TFDS ArrayRecord dataset of Scenes, with `store.json` beside it."""
 
+import copy
 import functools
+import hashlib
 import os
 import threading
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import filelock
+import numpy as np
 
 from data_pipeline.errors import InputError
 from data_pipeline.scene import DatasetSpec, Scene
 from data_pipeline.system import files
 
-FORMAT_VERSION = 2  # the newest; a store that needs nothing of it is written as version 1
+FORMAT_VERSION = 3  # the newest; a store is written in the oldest version that can hold it
 MANIFEST = "store.json"
 TFDS_METADATA = ("dataset_info.json", "features.json")
 
@@ -47,25 +51,47 @@ class Store:
 
 
 class Split:
-    """Scenes by number. It pickles without its open files, so loader processes can take it."""
+    """Scenes by number. It pickles without its open files, so loader processes can take it.
 
-    def __init__(self, store: Store, name: str, limit: int | None = None):
+    A slice of it is a Split too, which reads nothing until it is asked for a scene.
+    """
+
+    def __init__(self, store: Store, name: str):
         self.store = store
         self.name = name
-        self._length = min(store.splits[name]["scenes"], limit or store.splits[name]["scenes"])
         self.fingerprint: str = store.splits[name]["fingerprint"]
         self.skipped: int = store.splits[name].get("skipped", 0)  # broken files that `prepare` went on without
+        self._numbers: range | np.ndarray = range(store.splits[name]["scenes"])
 
     def __len__(self) -> int:
-        return self._length
+        return len(self._numbers)
 
     def head(self, count: int) -> "Split":
-        return Split(self.store, self.name, count)
+        return self[:count]
 
-    def __getitem__(self, index: int) -> Scene:
-        if not 0 <= index < len(self):
-            raise IndexError(index)
-        return self._decoder.decode(index)
+    def take(self, indices: Sequence[int] | np.ndarray) -> "Split":
+        """These of its scenes, in this order, under a fingerprint of their own."""
+        return self._part(np.asarray(self._numbers)[np.asarray(indices, int)])
+
+    @overload
+    def __getitem__(self, index: int) -> Scene: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Split": ...
+
+    def __getitem__(self, index: int | slice) -> "Scene | Split":
+        if isinstance(index, slice):
+            return self._part(self._numbers[index])
+        return self._decoder.decode(int(self._numbers[index]))
+
+    def _part(self, numbers: range | np.ndarray) -> "Split":
+        if np.array_equal(numbers, self._numbers):
+            return self
+        part = copy.copy(self)
+        part._numbers = numbers
+        chosen = hashlib.sha256(np.asarray(numbers, "<i8").tobytes()).hexdigest()
+        part.fingerprint = files.fingerprint([self.store.splits[self.name]["fingerprint"], chosen])
+        return part
 
     def _record(self, index: int) -> bytes:
         with _READING:
@@ -99,7 +125,7 @@ class Split:
 
     def _local_copy(self, shards: dict[str, int]) -> Path:
         """Training reads scenes in random order, which would cost a request each in an object store."""
-        folder = files.cache_folder("stores", self.fingerprint)
+        folder = files.cache_folder("stores", self.store.splits[self.name]["fingerprint"])
         with filelock.FileLock(folder / ".lock"):
             for name in (*TFDS_METADATA, *shards):
                 if not (folder / name).exists():

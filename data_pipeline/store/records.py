@@ -2,6 +2,7 @@
 
 Version 2 adds three tables, stop lines, and more keys in the header. It also stores a map once in a shard: a later
 scene with the same map leaves the map's tables empty, and says how many records back they are.
+Version 3 has the same tables. Its header says which of heading and velocity a scene has.
 """
 
 import dataclasses
@@ -24,7 +25,7 @@ _FIRST_TABLES: dict[str, tuple[type, int]] = {
     "tracks": (np.uint8, 2),  # type, category
     "present": (np.bool_, 1),  # for each track, each step
     "position": (np.float64, 2),  # the rows that are present
-    "motion": (np.float64, 3),  # heading and velocity of those rows, or empty
+    "motion": (np.float64, 3),  # heading and velocity of those rows, with NaN for one that is absent; or empty
     "lanes": (np.int64, 5),  # id, attributes
     "links": (np.int32, 3),
     "lines": (np.int32, 2),  # length; 0 centreline, 1 boundary, 2 crossing, 3 stop line
@@ -35,7 +36,8 @@ _ADDED_TABLES: dict[str, tuple[type, int]] = {
     "speed_limits": (np.float64, 1),  # for each lane, or empty
     "lights": (np.uint8, 1),  # for each lane, each observed step; or empty
 }
-_TABLES = {1: _FIRST_TABLES, 2: _FIRST_TABLES | _ADDED_TABLES}
+_TABLES = {1: _FIRST_TABLES, 2: _FIRST_TABLES | _ADDED_TABLES, 3: _FIRST_TABLES | _ADDED_TABLES}
+_MOTION = ("heading", "velocity")
 _MAPS_KEPT = 64
 
 
@@ -74,11 +76,12 @@ class Encoder:
         self._holders: dict[str, int] = {}  # for each map, the record that has it
 
     def encode(self, scene: Scene) -> bytes:
-        if _needs_version_2(scene):
-            self._version = 2
+        self._version = max(self._version, _least_version(scene))
         header = {"id": scene.id, "city": scene.city, "ego": scene.ego, "track_ids": scene.tracks.ids}
         map_tables = _map_tables(scene)
-        if self._version == 2:
+        if self._version >= 3:
+            header["motion"] = [name for name in _MOTION if getattr(scene.tracks, name) is not None]
+        if self._version >= 2:
             header |= {"recording": scene.recording, "partial_truth": bool(scene.partial_truth)}
             key = _digest(map_tables)
             if back := self._count - self._holders.setdefault(key, self._count):
@@ -112,7 +115,7 @@ class Decoder:
             spec=self._spec,
             city=header["city"],
             timestamps=example["timestamps"][:, 0],
-            tracks=_tracks(example, tuple(header["track_ids"])),
+            tracks=_tracks(example, header),
             lanes=lanes,
             ego=header["ego"],
             boundaries=found.boundaries,
@@ -145,22 +148,31 @@ def parse(record: bytes) -> dict[str, Any]:
 
 
 def version(record: bytes) -> int:
-    return 2 if _ADDED_TABLES.keys() & parse(record).keys() else 1
+    """The format version in which a record is written."""
+    example = parse(record)
+    if "motion" in json.loads(example["header"]):
+        return 3
+    return 2 if _ADDED_TABLES.keys() & example.keys() else 1
 
 
-def _needs_version_2(scene: Scene) -> bool:
+def _least_version(scene: Scene) -> int:
+    if (scene.tracks.heading is None) != (scene.tracks.velocity is None):
+        return 3
     arrays = (scene.tracks.size, scene.lanes.speed_limits, scene.lanes.lights)
     others = (len(scene.stop_lines.lengths), scene.recording, scene.partial_truth)
-    return any(array is not None for array in arrays) or any(others)
+    return 2 if any(array is not None for array in arrays) or any(others) else 1
 
 
 def _own_tables(scene: Scene) -> dict[str, np.ndarray]:
     tracks = scene.tracks
     present = tracks.present
     lights = scene.lanes.lights
-    motion = np.zeros((0, 3))
-    if tracks.heading is not None and tracks.velocity is not None:
-        motion = np.column_stack([tracks.heading[present], tracks.velocity[present]])
+    has_motion = tracks.heading is not None or tracks.velocity is not None
+    motion = np.full((present.sum() if has_motion else 0, 3), np.nan)
+    if tracks.heading is not None:
+        motion[:, 0] = tracks.heading[present]
+    if tracks.velocity is not None:
+        motion[:, 1:] = tracks.velocity[present]
     return {
         "timestamps": scene.timestamps[:, None],
         "tracks": np.column_stack([tracks.type, tracks.category]).astype(np.uint8),
@@ -172,7 +184,8 @@ def _own_tables(scene: Scene) -> dict[str, np.ndarray]:
     }
 
 
-def _tracks(example: dict[str, Any], ids: tuple[str, ...]) -> Tracks:
+def _tracks(example: dict[str, Any], header: dict[str, Any]) -> Tracks:
+    ids = tuple(header["track_ids"])
     present = example["present"].reshape(len(ids), -1)
 
     def spread(rows: np.ndarray) -> np.ndarray:
@@ -181,7 +194,9 @@ def _tracks(example: dict[str, Any], ids: tuple[str, ...]) -> Tracks:
         return dense
 
     motion = example["motion"]
-    heading, velocity = (spread(motion[:, 0]), spread(motion[:, 1:])) if len(motion) else (None, None)
+    recorded = header.get("motion", _MOTION if len(motion) else ())
+    heading = spread(motion[:, 0]) if "heading" in recorded else None
+    velocity = spread(motion[:, 1:]) if "velocity" in recorded else None
     size = spread(example["size"]) if len(example.get("size", ())) else None
     types, categories = example["tracks"].T
     return Tracks(ids, spread(example["position"]), types, categories, heading, velocity, size)

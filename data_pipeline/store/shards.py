@@ -93,7 +93,7 @@ def _checked(split: str, scenes: Iterable[Scene], specs: list[DatasetSpec]) -> I
             raise InputError(f"{place} is a {type(scene).__name__}. Give Scenes, as make_scene makes them.")
         if not specs:
             specs.append(scene.spec)
-        if scene.spec != specs[0]:
+        if scene.spec.as_record() != specs[0].as_record():
             raise InputError(f"{place} is of {scene.spec}, and the first of {specs[0]}. Give all the same spec.")
         if scene.id == UNNAMED:
             scene = dataclasses.replace(scene, id=f"{split}-{number}")

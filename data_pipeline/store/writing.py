@@ -1,12 +1,11 @@
 """Writes a store. Finished shards survive an interruption or a broken input file."""
 
 import contextlib
-import dataclasses
 import hashlib
 import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 import filelock
@@ -16,12 +15,13 @@ from data_pipeline.errors import InputError
 from data_pipeline.readers.base import RawDataset
 from data_pipeline.scene import DatasetSpec, Scene
 from data_pipeline.store import records, shards
-from data_pipeline.store.reading import MANIFEST, Store, is_store
+from data_pipeline.store.reading import FORMAT_VERSION, MANIFEST, Store, is_store
 from data_pipeline.store.shards import Draft
 from data_pipeline.system import files, parallel
 
 UNFINISHED = "unfinished"
 SKIPPED = "skipped.txt"
+_WITH_PROTOCOL = 3  # the first format version that has one
 _GO_ON = "Then run the same command again: finished work is kept. With --skip-broken it goes on without these files."
 
 
@@ -30,7 +30,7 @@ def write_store(raw: RawDataset, path: files.PathLike, workers: int | None = Non
     planned = shards.plan(raw, _local_folder(path) / UNFINISHED)
     source = files.fingerprint([shard.path.name for shard in planned])
     if is_store(path):
-        return _require_source(path, source, "files")
+        return _require_source(path, raw.spec, source, "files")
     with _building(path):
         drafts = shards.from_files(planned, workers or parallel.cores())
         if _faults(drafts) and not skip_broken:
@@ -39,8 +39,12 @@ def write_store(raw: RawDataset, path: files.PathLike, workers: int | None = Non
     return Store(path)
 
 
-def write_scenes(splits: Mapping[str, Iterable[Scene]], path: files.PathLike) -> Store:
-    """From scenes in memory, likewise."""
+def write_scenes(
+    splits: Mapping[str, Iterable[Scene]],
+    path: files.PathLike,
+    with_protocol: Callable[[DatasetSpec], DatasetSpec] = lambda spec: spec,
+) -> Store:
+    """From scenes in memory, likewise. `with_protocol` gives the store's spec for that of the scenes."""
     if not splits or not all(isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9_]*", name) for name in splits):
         raise InputError(f"The splits are {list(splits)}. Give one or more, with names such as train, val and test.")
 
@@ -49,10 +53,11 @@ def write_scenes(splits: Mapping[str, Iterable[Scene]], path: files.PathLike) ->
 
     if is_store(path):
         with tempfile.TemporaryDirectory() as aside:
-            return _require_source(path, source(*shards.from_memory(splits, Path(aside))), "scenes")
+            spec, drafts = shards.from_memory(splits, Path(aside))
+            return _require_source(path, with_protocol(spec), source(spec, drafts), "scenes")
     with _building(path):
         spec, drafts = shards.from_memory(splits, _local_folder(path) / UNFINISHED)
-        _finish(path, spec, source(spec, drafts), drafts)
+        _finish(path, with_protocol(spec), source(spec, drafts), drafts)
     return Store(path)
 
 
@@ -63,10 +68,14 @@ def _local_folder(path: files.PathLike) -> Path:
     return Path(path).absolute()
 
 
-def _require_source(path: files.PathLike, source: str, what: str) -> Store:
+def _require_source(path: files.PathLike, spec: DatasetSpec, source: str, what: str) -> Store:
     if (store := Store(path)).source != source:
         raise InputError(f"{path} already holds a store of other {what}. Give another --data, or delete it.")
-    return store
+    if spec.protocol and spec.protocol != store.spec.protocol:
+        manifest = files.read_versioned(store.path / MANIFEST, FORMAT_VERSION)
+        changes = {"format_version": _WITH_PROTOCOL, "dataset": spec.as_record()}
+        files.write_json(store.path / MANIFEST, manifest | changes)
+    return Store(path)
 
 
 @contextlib.contextmanager
@@ -89,8 +98,8 @@ def _finish(path: files.PathLike, spec: DatasetSpec, source: str, drafts: list[D
     folder = _local_folder(path)
     version = max((shards.format_version(draft) for draft in drafts if draft.scenes), default=1)
     manifest = {
-        "format_version": version,
-        "dataset": dataclasses.asdict(spec),
+        "format_version": max(version, _WITH_PROTOCOL) if spec.protocol else version,
+        "dataset": spec.as_record(),
         "source": source,
         "splits": _assemble(folder, drafts, version),
     }

@@ -1,6 +1,5 @@
 """Writes an export: the weights, a program for each shape bucket, and `export.json`."""
 
-import dataclasses
 import io
 from typing import Any
 
@@ -53,7 +52,7 @@ def export_run(run: Run, folder: files.PathLike, largest: float, format: str = "
         "model": config.model.name,
         "plugin": models.entry(config.model.name).plugin,
         "step": run.step,
-        "dataset": dataclasses.asdict(run.architecture.spec),
+        "dataset": run.architecture.spec.as_record(),
         "graph_builder": type(forecaster.builder).__name__,
         "config": config.to_dict(),  # with the weights, enough to export again for a JAX that can't read these programs
         "focal_only": forecaster.focal_only,

@@ -14,7 +14,7 @@ from data_pipeline.store.reading import Store
 from data_pipeline.store.writing import write_store
 from jaxmotion.inference import exported
 from jaxmotion.runs.logs import read_metrics
-from tests.data_pipeline.store.rich_scenes import rich_scene
+from tests.data_pipeline.store.rich_scenes import rich_scene, scene_with_only
 from tests.helpers import assert_equal, command
 
 STORED = Path(__file__).parents[1] / "stored" / "version-1"
@@ -57,9 +57,17 @@ def test_a_store_of_version_2_opens_whole():
         assert_equal(split[number], rich_scene(plain, number))
 
 
+def test_a_store_of_version_3_opens_whole():
+    split = Store(STORED.with_name("version-3") / "store").split("val")
+    plain = jaxmotion.read_scene(STORED / "store")
+    assert split.store.spec.protocol == "interaction"
+    for found, recorded in zip(split, ("velocity", "heading"), strict=True):
+        assert_equal(found, scene_with_only(recorded, plain))
+
+
 @pytest.mark.parametrize(
     ("record", "newest"),
-    [("store/store.json", 2), ("run/run.json", 1), ("run/*/*/checkpoint.json", 1), ("export/export.json", 2)],
+    [("store/store.json", 3), ("run/run.json", 1), ("run/*/*/checkpoint.json", 1), ("export/export.json", 2)],
 )
 def test_a_newer_version_is_refused(stored, capsys, record, newest):
     (path,) = stored.glob(record)

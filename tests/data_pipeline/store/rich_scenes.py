@@ -1,4 +1,4 @@
-"""Scenes with all that version 2 of the store adds. `tests/stored/version-2` holds them, so don't change them."""
+"""Scenes with all that versions 2 and 3 of the store add. `tests/stored` holds them, so don't change them."""
 
 import dataclasses
 
@@ -26,3 +26,11 @@ def rich_scene(scene, number):
         recording="morning",
         partial_truth=number == 1,
     )
+
+
+def scene_with_only(recorded, scene):
+    """It has a `heading` or a `velocity` and not the other, and names its protocol."""
+    values = {"heading": scene.tracks.position[..., 0] / 1024, "velocity": scene.tracks.position / 128}
+    tracks = dataclasses.replace(scene.tracks, **dict.fromkeys(values) | {recorded: values[recorded]})
+    spec = dataclasses.replace(scene.spec, protocol="interaction")
+    return dataclasses.replace(scene, id=recorded, spec=spec, tracks=tracks)

@@ -1,4 +1,4 @@
-"""What version 2 of the store adds."""
+"""What versions 2 and 3 of the store add."""
 
 import dataclasses
 import json
@@ -8,13 +8,15 @@ import numpy as np
 import pytest
 import tensorflow_datasets as tfds
 
+import jaxmotion
 from data_pipeline.building import make_scene
 from data_pipeline.errors import InputError
 from data_pipeline.scene import DatasetSpec
 from data_pipeline.store import records
 from data_pipeline.store.writing import write_scenes
-from tests.data_pipeline.store.rich_scenes import rich_scene
-from tests.helpers import assert_equal
+from jaxmotion.evaluation import protocols
+from tests.data_pipeline.store.rich_scenes import rich_scene, scene_with_only
+from tests.helpers import assert_equal, command, write_tables
 
 SPEC = DatasetSpec("tracks", 2, 2)
 
@@ -72,3 +74,50 @@ def test_sizes_are_given_for_each_track_or_each_step():
     for wrong in ([4, 2], [[4, 2], [0, 1]]):
         with pytest.raises(InputError, match="sizes"):
             make_scene(positions, SPEC, sizes=wrong)
+
+
+def manifest_of(folder):
+    return json.loads((folder / "store.json").read_text())
+
+
+def test_a_velocity_is_kept_without_a_heading_and_the_reverse(scenes, tmp_path):
+    given = [scene_with_only("velocity", scenes[0]), scene_with_only("heading", scenes[1]), scenes[2]]
+    given = [dataclasses.replace(scene, spec=scenes[0].spec) for scene in given]
+    for found, scene in zip(write_scenes({"val": given}, tmp_path).split("val"), given, strict=True):
+        assert_equal(found, scene)
+    assert manifest_of(tmp_path)["format_version"] == 3
+
+
+def test_a_store_remembers_the_protocol_that_a_plugin_chose(scenes, tmp_path):
+    scene = dataclasses.replace(scenes[0], spec=DatasetSpec("remembered", 20, 30))
+    jaxmotion.write_store([scene], tmp_path / "earlier")
+    assert manifest_of(tmp_path / "earlier")["dataset"].keys() == {
+        "name",
+        "observed_steps",
+        "future_steps",
+        "step_seconds",
+    }
+    protocols.choose_protocol("remembered", "eth_ucy")
+    for folder in (tmp_path / "earlier", tmp_path / "new"):
+        spec = jaxmotion.write_store([scene], folder).split("train")[0].spec
+        assert (spec, spec.protocol) == (scene.spec, "eth_ucy")
+        assert manifest_of(folder)["format_version"] == 3
+
+
+def test_prepare_takes_a_protocol(scenes, tmp_path, capsys):
+    tracks, _ = write_tables(tmp_path, scenes[0])
+    assert command("prepare", tracks, "--data", tmp_path / "store", "--protocol", "eth") == 2
+    assert "eth_ucy" in capsys.readouterr().err
+    assert command("prepare", tracks, "--data", tmp_path / "store", "--protocol", "eth_ucy") == 0
+    assert manifest_of(tmp_path / "store")["dataset"]["protocol"] == "eth_ucy"
+
+
+def test_a_slice_of_a_split_is_a_split_with_its_own_fingerprint(store, scenes):
+    split = store.split("val")
+    ids = [scene.id for scene in scenes]
+    cuts = [slice(3), slice(3, 6), slice(None, None, -2), slice(-2, 99), slice(0)]
+    for cut in cuts:
+        assert [scene.id for scene in pickle.loads(pickle.dumps(split[cut]))] == ids[cut]
+    assert len({split.fingerprint, *(split[cut].fingerprint for cut in cuts)}) == 6
+    assert split[2:].take([4, 0])[-1].id == ids[2]
+    assert split[3:6].fingerprint == split.take([3, 4, 5]).fingerprint
