@@ -56,6 +56,11 @@ class Frame:
         turned = np.pi / 2 - radians + self._north if compass else -radians
         return np.pi - (np.pi - turned) % (2 * np.pi)
 
+    def velocities(self, along_own_axes: Points) -> Points:
+        """In m/s, along a scene's axes. Beside degrees, the table's own axes are east and north."""
+        turned = along_own_axes @ [1, -1j if self.y_down else 1j] * np.exp(1j * self._north)
+        return np.stack([turned.real, turned.imag], axis=-1)
+
     @property
     def _scales(self) -> np.ndarray:
         return float(self.unit) * np.array([1, -1 if self.y_down else 1])

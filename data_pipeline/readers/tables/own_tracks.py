@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from data_pipeline.errors import InputError
 from data_pipeline.readers.base import RawDataset, RawScenes, file_stamp
-from data_pipeline.readers.tables import forms, motion, physics, sampling, splits, windows
+from data_pipeline.readers.tables import forms, motion, physics, sampling, splits, velocities, windows
 from data_pipeline.readers.tables.folders import TableFile, find_tables
 from data_pipeline.readers.tables.maps import Map, read_maps, with_lines
 from data_pipeline.readers.tables.options import TableOptions
@@ -123,6 +123,7 @@ def _open(
     if faults and not (skip_broken and recordings):
         raise InputError("\n".join(dict.fromkeys(faults.values())))
     _refuse_idle_flags(recordings, options)
+    recordings = velocities.without_doubtful(recordings)
     maps = read_maps(recordings, options)
     moves = physics.check_tracks(recordings, spec.step_seconds)
     if options.lanes:

@@ -63,7 +63,7 @@ def check_tracks(recordings: Sequence[Recording], step: float) -> Motion:
         for kind, message in found.items():
             warnings[kind] += [f"{path}: {message}"] if message else []
     for kind, messages in warnings.items():
-        _warn(messages, f"files with such {kind}")
+        warn(messages, f"files with such {kind}")
     return Motion.join(motions)
 
 
@@ -77,10 +77,10 @@ def check_lanes(source: object, recordings: Sequence[Recording], lanes_of: Calla
                 f"{source}: the lanes lie {np.median(distances):,.0f} m from the tracks of {recording.name}, and a "
                 f"scene keeps those within {LANE_REACH:.0f} m. Give both in one frame, or see --unit and --origin."
             )
-    _warn(messages, "recordings far from their lanes")
+    warn(messages, "recordings far from their lanes")
 
 
-def _warn(messages: list[str], what: str) -> None:
+def warn(messages: list[str], what: str) -> None:
     for message in messages[:_SHOWN]:
         log.warning("%s", message)
     if len(messages) > _SHOWN:

@@ -20,6 +20,7 @@ class Rows(NamedTuple):
     role: Int[np.ndarray, "rows"]
     heading: Float[np.ndarray, "rows"] | None = None  # radians
     size: Float[np.ndarray, "rows 2"] | None = None  # length and width in metres
+    velocity: Float[np.ndarray, "rows 2"] | None = None  # m/s
 
     def take(self, rows: np.ndarray | slice) -> "Rows":
         return Rows._make(None if column is None else column[rows] for column in self)
@@ -60,5 +61,6 @@ class Recording(NamedTuple):
         rows = self.rows
         frame = self.reading.frame.anchored(rows.points[0])
         heading = None if rows.heading is None else frame.headings(rows.heading, self.reading.compass)
-        rows = rows._replace(points=frame.to_metres(self.reading.path, rows.points), heading=heading)
+        velocity = None if rows.velocity is None else frame.velocities(rows.velocity)
+        rows = rows._replace(points=frame.to_metres(self.reading.path, rows.points), heading=heading, velocity=velocity)
         return self._replace(rows=rows, reading=self.reading._replace(frame=frame))

@@ -38,6 +38,14 @@ class Samples(NamedTuple):
         start = rows.points[self.first]
         return start + self.share[..., None] * (rows.points[self.second] - start)
 
+    def velocities(self, rows: Rows) -> Float[np.ndarray, "tracks steps 2"] | None:
+        """A track that is carried forward keeps its last one. NaN marks a blank."""
+        if rows.velocity is None:
+            return None
+        start = rows.velocity[self.first]
+        between = start + self.share[..., None] * (rows.velocity[self.second] - start)
+        return np.where(self.share[..., None] >= 1, rows.velocity[self.second], between)
+
     def latest(self, column: np.ndarray) -> np.ndarray:
         """The values of the last row up to each step."""
         return column[np.where(self.share >= 1, self.second, self.first)]

@@ -13,6 +13,11 @@ METRES = {  # a unit
     **{"cm": 0.01, "mm": 0.001, "km": 1000.0},
 }
 TICKS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}  # a second
+SPEEDS = {  # m/s a unit, by the end of a column's key
+    **{f"{length}{per}": METRES[length] for length in ("cm", "mm", "ft", "m") for per in ("s", "ps", "pers", "sec")},
+    **dict.fromkeys(("kmh", "kph", "kmph"), 1 / 3.6),
+    "mph": 0.44704,
+}
 FRAMES = ("frame", "frame_id", "timestep", "step", "frame_number", "frame_index")
 _OTHER_UNITS = {"px": PIXELS, "pixel": PIXELS, "pixels": PIXELS, "deg": DEGREES, "degrees": DEGREES}
 _LONGITUDES = ("longitude", "lon", "lng", "long")
@@ -22,6 +27,13 @@ _LATITUDES = ("latitude", "lat")
 def _positions(axis: str, *others: str) -> tuple[str, ...]:
     plain = (axis, f"position_{axis}", f"pos_{axis}", f"{axis}_center", f"center_{axis}", *others)
     return (*plain, *(f"{name}_{unit}" for unit in (*METRES, "px", "pixel", "pixels") for name in plain))
+
+
+def _velocities(axis: str, direction: str) -> tuple[str, ...]:
+    plain = [f"v{axis}", f"twist_linear_{axis}", f"linear_velocity_{axis}"]
+    for word in ("velocity", "vel", "speed"):
+        plain += [f"{word}_{axis}", f"{axis}_{word}", f"{word}_{direction}", f"{direction}_{word}"]
+    return (*plain, *(f"{name}_{unit}" for unit in SPEEDS for name in plain))
 
 
 NAMES = {
@@ -43,6 +55,8 @@ NAMES = {
     "y": (*_positions("y", "northing"), *_LATITUDES, *(f"{name}_deg" for name in _LATITUDES)),
     "type": ("type", "agent_type", "object_type", "class"),
     "heading": ("heading", "heading_rad", "yaw", "yaw_rad", "psi_rad", "heading_deg", "yaw_deg"),
+    "vx": _velocities("x", "east"),
+    "vy": _velocities("y", "north"),
     "length": ("length",),
     "width": ("width",),
     "role": ("role",),
@@ -66,6 +80,11 @@ def length_unit(name: str) -> float | str | None:
         return DEGREES
     units: dict[str, float | str] = {**METRES, **_OTHER_UNITS}
     return units.get(_suffix(name, (*NAMES["x"], *NAMES["y"]), units))
+
+
+def speed_unit(name: str) -> float | None:
+    """Metres a second per unit, if a column's name says so."""
+    return next((SPEEDS[unit] for unit in sorted(SPEEDS, key=len, reverse=True) if key(name).endswith(unit)), None)
 
 
 def ticks(name: str) -> float | None:

@@ -13,7 +13,7 @@ from data_pipeline.errors import InputError
 from data_pipeline.formats import text
 from data_pipeline.formats.headers import key
 from data_pipeline.formats.table import Labels, Source, Table, two_places
-from data_pipeline.readers.tables import forms, frames
+from data_pipeline.readers.tables import forms, frames, velocities
 from data_pipeline.readers.tables import track_columns as columns
 from data_pipeline.readers.tables.agent_types import agent_types
 from data_pipeline.readers.tables.forms import Form
@@ -65,6 +65,7 @@ def read_tracks(path: Path, options: TableOptions, step: float, advance: Callabl
         table.choices("role", columns.ROLES).astype(np.int8) if "role" in table else nothing,
         _radians(table, form, options) if "heading" in table else None,
         _sizes(table, reading.frame, options),
+        velocities.read(table, reading.frame, options),
     )
     advance()
     group = scenes.rows.astype(np.int32) * len(columns.SPLITS) + splits

@@ -5,14 +5,14 @@ import pytest
 
 from data_pipeline.scene import AgentType
 from jaxmotion import InputError, read_scene, read_scenes
-from tests.data_pipeline.readers.tables.writing import assert_two_cars, cars, prepared, velocities, write
+from tests.data_pipeline.readers.tables.writing import SPEEDS, assert_two_cars, cars, prepared, velocities, write
 
 FOOT = 0.3048
 NGSIM = "Vehicle_ID,Frame_ID,Total_Frames,Global_Time,Local_X,Local_Y,Global_X,Global_Y,v_length,v_Width,v_Class"
 
 
 def test_highd_has_its_rate_and_classes_beside_it_and_its_boxes_upside_down(tmp_path, warnings):
-    rows = cars(lambda car, t, x, y: (round(25 * t) + 1, car, x, y, 4.5, 1.8, 0, 0, 1), rate=25)
+    rows = cars(lambda car, t, x, y: (round(25 * t) + 1, car, x, y, 4.5, 1.8, SPEEDS[car], 0, 1), rate=25)
     path = write(tmp_path / "01_tracks.csv", "frame,id,x,y,width,height,xVelocity,yVelocity,laneId", rows)
     with pytest.raises(InputError, match=r"Put 01_recordingMeta\.csv beside it, or give"):
         read_scene(path)
@@ -144,7 +144,7 @@ def test_the_stanford_drone_dataset_needs_its_scale_and_has_boxes_out_of_view(tm
 
 def test_interactions_vehicles_and_pedestrians_make_one_recording(tmp_path, warnings):
     header = "track_id,frame_id,timestamp_ms,agent_type,x,y,vx,vy"
-    rows = cars(lambda car, t, x, y: (car, round(10 * t), round(1000 * t), "car", x, y, 0, 0, 0, 4.5, 1.8))
+    rows = cars(lambda car, t, x, y: (car, round(10 * t), round(1000 * t), "car", x, y, SPEEDS[car], 0, 0, 4.5, 1.8))
     walk = [("P1", n, 100 * n, "pedestrian/bicycle", 30, 0.12 * n, 0, 1.2) for n in range(70)]
     files = [
         write(tmp_path / "vehicle_tracks_000.csv", f"{header},psi_rad,length,width", rows),
