@@ -115,6 +115,14 @@ def test_calibration_tells_an_honest_model_from_a_boastful_one(honest):
     np.testing.assert_allclose([level["within"] for level in found["scales"]], expected, atol=0.015)
 
 
+def test_the_mode_that_ends_nearest_wins():
+    modes = np.array([[(0, 0), (2, 0)], [(9, 0), (1, 0)]], float)
+    forecast = Forecast("s", ("a",), modes[None], np.array([[0.9, 0.1]]))
+    counts = calibration_counts(forecast, np.arange(1), np.zeros((1, 2, 2)))
+    found = summarise_calibration({name: np.array([count]) for name, count in counts.items()})
+    assert [(own["said"], own["won"]) for own in found["probabilities"]] == [(0.1, 1), (0.9, 0)]
+
+
 def test_eval_compares_slices_and_lists_each_scene(store, scenes, trained, tmp_path, capsys):
     flags = "--against", trained, "--slices", "--per-scene", tmp_path / "s.csv", "--json", tmp_path / "m.json"
     assert command("eval", "--workdir", trained, "--data", store.path, *flags) == 0

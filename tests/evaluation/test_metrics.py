@@ -13,6 +13,7 @@ def test_metrics_are_as_worked_by_hand():
         **{"min_ade_1": 1.5, "min_fde_1": 3, "miss_rate_1": 1, "brier_min_fde_1": 3},
         **{"min_ade_6": 2.5, "min_fde_6": 1, "miss_rate_6": 0, "brier_min_fde_6": 1.49},
         **{"least_ade_over_modes_6": 1.5, "p_min_fde_6": 1 - np.log(0.3), "p_miss_rate_6": 0.7},
+        **{"p_min_ade_6": 2.5 - np.log(0.3), "brier_min_ade_6": 2.99},
     }
     assert {name: metrics[name] for name in expected} == pytest.approx(expected)
 

@@ -74,3 +74,30 @@ def test_headings_follow_the_motion_and_outlast_a_stop():
     standing, stopping = joint.worlds_of(scene, forecast, np.arange(2), 6).headings[:, 0]
     np.testing.assert_allclose(standing, np.pi / 2)
     np.testing.assert_allclose(stopping, 0, atol=0.05)
+
+
+def test_the_mean_and_the_final_error_each_take_their_own_best_world():
+    scene = lanes_of_cars(INTERACTION, [5, 5])
+    forecast = shifted(scene, [[(0, 0), (2, 0)], [(0, 0), (4, 0)]])
+    forecast.trajectories[:, 0, -1, 1] += [3, 9]  # the first world is right until its last step
+    found = evaluated([scene], [forecast]).summary()
+    assert (found["min_joint_ade_6"], found["min_joint_fde_6"]) == pytest.approx((6 / 30, 3))
+
+
+def test_a_miss_is_measured_along_the_true_final_heading():
+    scene = lanes_of_cars(INTERACTION, [20])
+    scene.tracks.heading[:, -1] = 0  # it faced north, and ends facing east
+    assert [figures(scene, [[shift]])["min_joint_miss_rate_6"] for shift in [(1.5, 0), (0, 1.5)]] == [0, 1]
+
+
+@pytest.mark.parametrize(("present", "final", "missed"), [(20, 0.5, 1), (0.5, 20, 0)])
+def test_a_miss_is_measured_by_the_true_final_speed(present, final, missed):
+    scene = lanes_of_cars(INTERACTION, [present])
+    scene.tracks.velocity[:, -1] = (0, final)
+    assert figures(scene, [[(0, 1.5)]])["min_joint_miss_rate_6"] == missed
+
+
+def test_a_scene_is_sliced_by_how_many_turn_either_way():
+    scene = lanes_of_cars(INTERACTION, [5, 5, 5, 5])
+    scene.future[:3, 15:, 0] += np.outer([1, -1, -1], np.arange(15))
+    assert list(figures(scene, np.zeros((4, 1, 2)))["slices"]["turning"]) == ["3 or more turn"]
