@@ -5,17 +5,18 @@ import numpy as np
 from data_pipeline.errors import InputError
 from jaxmotion.inference.exported import Export, Program, cause
 
-_PROVIDERS = ("CUDAExecutionProvider", "CPUExecutionProvider")
+# By default, CUDA's matmuls round their operands to TensorFloat-32, which moves forecasts by centimetres.
+_PROVIDERS: dict[str, dict[str, str]] = {"CUDAExecutionProvider": {"use_tf32": "0"}, "CPUExecutionProvider": {}}
 
 
 def session(content: bytes) -> Program:
-    """On a GPU, if ONNX Runtime was built for one."""
+    """An ONNX model as a function from named arrays to named arrays. It runs on a GPU if ONNX Runtime can."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3  # errors
     options.intra_op_num_threads = 1  # a scene's operators are too small to share, and idle threads spin
-    providers = [name for name in _PROVIDERS if name in onnxruntime.get_available_providers()]
+    providers = [each for each in _PROVIDERS.items() if each[0] in onnxruntime.get_available_providers()]
     model = onnxruntime.InferenceSession(content, options, providers)
     outputs = [output.name for output in model.get_outputs()]
     used = [each.name for each in model.get_inputs()]
@@ -23,6 +24,8 @@ def session(content: bytes) -> Program:
 
 
 class OnnxExport(Export):
+    """An export whose programs are ONNX models."""
+
     def _open(self, name: str, content: bytes, inputs: dict[str, np.ndarray]) -> Program:
         try:
             return session(content)

@@ -1,22 +1,29 @@
 """An ONNX export gives the run's forecasts, in a process that can't import JAX."""
 
+import dataclasses
 import importlib.util
 import json
 import os
+import pickle
 import subprocess
 import sys
+from unittest import mock
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmotion
+from jaxmotion.converters import onnx as converter
 from jaxmotion.converters.exporting import export_run
+from jaxmotion.converters.forward import Forward
 from jaxmotion.inference import exported
+from jaxmotion.inference.onnx_runtime import session
 from jaxmotion.inference.packed import Forecaster
 from jaxmotion.inference.trained import load_trained
 from jaxmotion.models import weights
 from jaxmotion.runs.run_folder import Run
-from tests.helpers import ROOT, Network, assert_same_arrays
+from tests.helpers import ROOT, Network, assert_same_arrays, leaves
 
 pytestmark = [
     pytest.mark.slow,
@@ -26,15 +33,25 @@ pytestmark = [
 ]
 
 WITHOUT_JAX = """
-import sys
+import pickle, sys
 sys.modules.update(dict.fromkeys(["jax", "jaxlib", "flax"]))
-import numpy as np
 import jaxmotion
 from data_pipeline.readers import simulated
 model = jaxmotion.load(sys.argv[1])
-forecasts = [model.forecast(scene, "all") for scene in simulated.dataset(val=5).splits["val"]]
-np.savez(sys.argv[2], *(each.trajectories for f in forecasts for each in (f, f.worlds or f)))
+with open(sys.argv[2], "wb") as file:
+    pickle.dump([model.forecast(scene, "all") for scene in simulated.dataset(val=5).splits["val"]], file)
 """
+
+
+def assert_same_forecast(found, expected):
+    """In every field, with the worlds'."""
+    found, expected = (leaves(dataclasses.asdict(each)) for each in (found, expected))
+    assert found.keys() == expected.keys()
+    for name, value in expected.items():
+        if isinstance(value, np.ndarray):
+            np.testing.assert_allclose(found[name], value, atol=1e-3, rtol=0, err_msg=name)
+        else:
+            assert found[name] == value, name
 
 
 def as_run(network):
@@ -47,20 +64,20 @@ def as_run(network):
 def test_onnx_runtime_gives_the_forecasts_of_the_run(name, fields, tmp_path):
     import onnx
 
+    from tests.converters.tensorrt import objections
+
     network = Network(name, fields)
     folder = tmp_path / "export"
     manifest = export_run(as_run(network), folder, largest=1, format="onnx")
-    subprocess.run([sys.executable, "-c", WITHOUT_JAX, folder, tmp_path / "found.npz"], check=True)
+    subprocess.run([sys.executable, "-c", WITHOUT_JAX, folder, tmp_path / "found"], check=True)
     forecaster = Forecaster(network.architecture, network.params, typical_size=network.budgets.tolist())
-    forecasts = [forecaster.forecast_one(scene) for scene in network.samples]
-    expected = [each.trajectories for forecast in forecasts for each in (forecast, forecast.worlds or forecast)]
-    for found, own in zip(np.load(tmp_path / "found.npz").values(), expected, strict=True):
-        np.testing.assert_allclose(found, own, atol=1e-3, rtol=0)
+    for found, scene in zip(pickle.loads((tmp_path / "found").read_bytes()), network.samples, strict=True):
+        assert_same_forecast(found, forecaster.forecast_one(scene))
 
     model = onnx.load(folder / "bucket-0.onnx")
     onnx.checker.check_model(model)
-    assert [each.domain for each in model.opset_import] == [""]
-    assert not [node.op_type for node in model.graph.node if node.op_type.startswith(("Scatter", "NonZero"))]
+    assert not objections(model)
+    assert not [each.name for each in model.graph.input if each.name.startswith("targets.")]
     assert {each.name for each in model.graph.input} == manifest["buckets"][0]["inputs"].keys()
     for each in (*model.graph.input, *model.graph.output):
         assert all(axis.HasField("dim_value") for axis in each.type.tensor_type.shape.dim), each.name
@@ -72,6 +89,47 @@ def test_onnx_runtime_gives_the_forecasts_of_the_run(name, fields, tmp_path):
     (folder / "export.json").write_text(json.dumps(manifest))
     with pytest.raises(jaxmotion.InputError, match=r"can't run .*bucket-0\.onnx"):
         jaxmotion.load(folder)
+
+
+def blank_forward(network):
+    blank = Forecaster(network.architecture, network.params).blank(network.budgets)
+    return Forward(network.architecture, weights.by_name(network.params), blank)
+
+
+@pytest.mark.parametrize("name", ["hivt_64_av2:quick", "hivt_64_fast", "convoy_interaction"])
+def test_tensorrt_takes_every_operator_and_type(name):
+    import onnx
+
+    from tests.converters.tensorrt import objections
+
+    assert not objections(onnx.load_from_string(converter.convert(blank_forward(Network(name))).content))
+
+
+def test_the_check_for_tensorrt_finds_the_faults_of_an_earlier_export():
+    import onnx
+
+    from tests.converters.tensorrt import objections
+
+    found = objections(onnx.load(ROOT / "tests/stored/version-2/export/bucket-0.onnx"))
+    assert {"Pad of BOOL", "UINT8 out of Gather"} <= found
+
+
+def test_an_operation_without_a_rule_goes_through_jax2onnx(monkeypatch):
+    forward = blank_forward(Network("hivt_64"))
+    monkeypatch.setattr(Forward, "__call__", lambda self, named, x, products: {"y": jnp.arctan(x["agents.motion"])})
+    program = converter.convert(forward)
+    assert list(program.inputs) == ["agents.motion"]
+    found = session(program.content)({"agents.motion": forward.inputs["agents.motion"] + 1})
+    np.testing.assert_allclose(found["y"], np.pi / 4, rtol=1e-6)
+
+
+def test_a_gpu_is_told_to_keep_to_float32(monkeypatch):
+    import onnxruntime
+
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: ["CUDAExecutionProvider"])
+    monkeypatch.setattr(onnxruntime, "InferenceSession", opened := mock.MagicMock())
+    session(b"")
+    assert opened.call_args.args[2] == [("CUDAExecutionProvider", {"use_tf32": "0"})]
 
 
 def test_a_model_that_scatters_is_refused_with_the_reason_and_leaves_nothing(tmp_path):
