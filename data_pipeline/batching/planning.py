@@ -11,6 +11,7 @@ Budgets = Int[np.ndarray, "sets"]
 
 _PACKS_IN_GROUP = 64
 _TRIAL_PACKS = 2000
+_SHORT_JOB = 32  # steps; padding can cost them less than compiling another shape would
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,6 +121,17 @@ def inference_budgets(sizes: Sizes, pack_scenes: int, packs_per_step: int) -> Bu
     scenes = min(pack_scenes, len(sizes) / packs_per_step)
     largest = np.quantile(sizes, 0.999, axis=0, method="higher")
     return round_up(np.maximum(sizes.mean(axis=0) * scenes * 1.05, largest), bits=4)
+
+
+def suit(budgets: Budgets, sizes: Sizes, pack_scenes: int, packs_per_step: int) -> bool:
+    """Whether these scenes should run with budgets that were chosen for others.
+
+    They should if the job is short, or if a pack holds half of `pack_scenes` and no set is left half empty.
+    """
+    packs = sizes.sum(axis=0) / budgets
+    if packs.max() <= _SHORT_JOB * packs_per_step and (sizes <= 4 * budgets).all():
+        return True
+    return bool(len(sizes) / packs.max() >= pack_scenes / 2 and packs[packs > 0].min() >= packs.max() / 2)
 
 
 def plan_inference(sizes: Sizes, budgets: Budgets, packs_per_step: int) -> Plan:

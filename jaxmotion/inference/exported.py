@@ -28,15 +28,20 @@ Program = Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]]
 
 
 def flatten(record: Any, prefix: str = "") -> dict[str, Any]:
-    """The arrays of nested NamedTuples and dicts, by names such as `lanes.features`."""
+    """The arrays of nested NamedTuples and dicts, by names such as `lanes.features`.
+
+    A record's `exported_names` gives the name of each field that exports know by another name.
+    """
     if not isinstance(record, tuple | dict):
         return {} if record is None else {prefix[:-1]: record}
     fields = record if isinstance(record, dict) else record._asdict()  # type: ignore[attr-defined]
-    parts = (flatten(value, f"{prefix}{name}.") for name, value in fields.items())
+    renamed = getattr(record, "exported_names", {})
+    parts = (flatten(value, f"{prefix}{renamed.get(name, name)}.") for name, value in fields.items())
     return {name: array for part in parts for name, array in part.items()}
 
 
 def checksum(content: bytes) -> str:
+    """The SHA-256 that `export.json` records for a file."""
     return hashlib.sha256(content).hexdigest()
 
 
@@ -82,7 +87,10 @@ class ExportFolder:
 
 
 class Export(SceneForecaster):
-    """Raises Unreadable if the first program can't be run. One converter wrote them all."""
+    """Forecasts one scene at a time with an export's programs, which a subclass opens.
+
+    Raises Unreadable if the first program can't be run. One converter wrote them all.
+    """
 
     def __init__(self, stored: ExportFolder):
         self._stored = stored

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from data_pipeline.batching import buckets, loader, planning, sizes
+from data_pipeline.batching.blocks import in_blocks
 from data_pipeline.batching.planning import Budgets
 from data_pipeline.batching.viewpoints import Viewpoints
 from data_pipeline.errors import InputError
@@ -26,6 +27,12 @@ from jaxmotion.runtime import cluster, mesh
 
 
 class Forecaster(SceneForecaster):
+    """Forecasts with a network and its weights: one scene in a shape bucket, or many scenes in packs.
+
+    `typical_size` is that of a training scene's graph. Shapes follow it, and not the scenes at hand, so that
+    later calls and processes find their programs compiled.
+    """
+
     def __init__(
         self,
         architecture: Architecture,
@@ -36,6 +43,7 @@ class Forecaster(SceneForecaster):
         self.config = architecture.config
         self.spec = architecture.spec
         self._typical_size = typical_size
+        self._budgets = np.multiply(typical_size, self.config.train.pack_size) if typical_size else None
         self._may_compile = True
         self.builder = models.graph_builder(self.config, self.spec)
         self.devices = devices or mesh.Devices()
@@ -103,7 +111,10 @@ class Forecaster(SceneForecaster):
     def _map(self, scenes: Scenes, keep: Callable[[Scene, Forecast], Result]) -> Generator[Result, None, None]:
         """`keep` runs on the host that loaded the scene."""
         measured = cluster.from_first_host(lambda: sizes.measure(scenes, self.builder))
-        blocks = loader.in_blocks(measured, self.config.train.pack_size, len(self.devices))
+        pack_size = self.config.train.pack_size
+        if self._budgets is None or not planning.suit(self._budgets, measured, pack_size, len(self.devices)):
+            self._budgets = planning.inference_budgets(measured, pack_size, len(self.devices))
+        blocks = in_blocks(measured, self._budgets, pack_size, len(self.devices))
         steps = list(itertools.chain(*blocks))
         source = loader.Loader(scenes, self.builder, steps, self.devices.slots(len(self.devices)), with_members=True)
         workers = mesh.loader_workers(self.config) if len(scenes) > 5000 else 0

@@ -16,7 +16,7 @@ from data_pipeline.scene import Scenes
 from data_pipeline.store.reading import Store
 from jaxmotion import models
 from jaxmotion.inference.packed import Forecaster
-from jaxmotion.models.weights import Architecture, Params
+from jaxmotion.models.weights import Architecture
 from jaxmotion.runtime import cluster, mesh
 from jaxmotion.training.dataset_defaults import for_dataset
 from jaxmotion.training.device_defaults import filling
@@ -26,6 +26,7 @@ from jaxmotion.training.trainer import Trainer
 
 
 def benchmark(config: ConfigDict, store: Store, count: int) -> dict[str, Any]:
+    """The figures that `bench` prints, from about `count` training scenes and new weights."""
     config = filling(for_dataset(config, store.spec), jax.device_count())
     architecture = Architecture(config, store.spec)
     split = store.split("train")
@@ -35,10 +36,13 @@ def benchmark(config: ConfigDict, store: Store, count: int) -> dict[str, Any]:
     steps = min(max(count // config.train.batch_size, 2), len(trainer.epochs))
     rate, compile_seconds, report = _training(trainer, state, steps)
     fill = trainer.epochs.plan(0).fill()
+    sample = split.head(max(count, 1))
+    typical = buckets.typical_size(split, models.graph_builder(config, store.spec))
+    forecaster = Forecaster(architecture, params, typical_size=typical)
     figures = {
         "train_scenes_per_second": rate,
-        "infer_scenes_per_second": _inference(architecture, params, split.head(max(count, 1))),
-        "latency_ms": _latency(architecture, params, split.head(max(count, 1))),
+        "infer_scenes_per_second": _inference(forecaster, sample),
+        "latency_ms": _latency(forecaster, sample),
         "fill": fill[fill > 0].mean(),  # a set that the config leaves empty costs nothing
         "host_ms_per_step": host_ms_per_step(trainer, state, report, min(max(steps, 8), len(trainer.epochs))),
         "compile_seconds": compile_seconds,
@@ -101,19 +105,16 @@ def _loading(trainer: Trainer, steps: int) -> float:
     return sum(len(loader.batch(step).members) for step in range(steps)) / (time.perf_counter() - began)
 
 
-def _inference(architecture: Architecture, params: Params, scenes: Scenes) -> float:
+def _inference(forecaster: Forecaster, scenes: Scenes) -> float:
     """From the store to forecasts in the map frame."""
-    forecaster = Forecaster(architecture, params)
     for _ in range(2):  # the first pass compiles, and measures the graphs
         began = time.perf_counter()
         count = sum(1 for _ in forecaster.forecast(scenes, _agents(forecaster)))
     return count / (time.perf_counter() - began)
 
 
-def _latency(architecture: Architecture, params: Params, scenes: Scenes) -> float:
+def _latency(forecaster: Forecaster, scenes: Scenes) -> float:
     """From a Scene of the median size, in memory, to its forecasts in the map frame."""
-    typical = buckets.typical_size(scenes, models.graph_builder(architecture.config, architecture.spec))
-    forecaster = Forecaster(architecture, params, typical_size=typical)
     measured = sizes.measure(scenes, forecaster.builder)
     work = (measured / np.maximum(measured.mean(axis=0), 1)).sum(axis=1)
     scene = scenes[int(np.argsort(work)[len(work) // 2])]

@@ -30,7 +30,8 @@ def test_each_scene_runs_once_within_its_shape(seed):
     epochs = loader.Epochs(scene_sizes, batch, pack, 2, seed)
     assert epochs.steps_per_epoch == np.ceil(len(scene_sizes) / batch)
     assert_sound([epochs[step] for step in range(epochs.steps_per_epoch, len(epochs))], scene_sizes)
-    assert_sound([step for block in loader.in_blocks(scene_sizes, pack, 3) for step in block], scene_sizes)
+    budgets = planning.inference_budgets(scene_sizes, pack, 3)
+    assert_sound([step for block in in_blocks(scene_sizes, budgets, pack, 3) for step in block], scene_sizes)
 
 
 @pytest.mark.slow
@@ -96,3 +97,12 @@ def test_cached_sizes_are_used_again_and_belong_to_their_builder(store, monkeypa
     np.testing.assert_array_equal([sizes.measure(split, builder) for builder in builders], expected)
     monkeypatch.setattr(HiVTGraphBuilder, "__call__", None)
     np.testing.assert_array_equal([sizes.measure(split, builder) for builder in builders], expected)
+
+
+def test_budgets_are_kept_unless_a_long_job_would_waste_them():
+    budgets = np.array([80, 800])
+    usual, few_edges, crowded = ([[10, 100]], [[10, 20]], [[30, 300]])
+    assert planning.suit(budgets, np.repeat(usual, 5000, axis=0), 8, 2)
+    for other in (few_edges, crowded):
+        assert planning.suit(budgets, np.repeat(other, 100, axis=0), 8, 2)
+        assert not planning.suit(budgets, np.repeat(other, 5000, axis=0), 8, 2)
