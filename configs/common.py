@@ -55,6 +55,9 @@ FINETUNE = {
     "optimizer.clip_norm": 1.0,
 }
 
+# For a model that will run behind a tracker: docs/trackers.md.
+TRACKER = {"train.faults": 0.7}
+
 
 def base_config() -> ConfigDict:
     config = ConfigDict()
@@ -87,6 +90,8 @@ def base_config() -> ConfigDict:
     train.epochs = 64
     train.batch_size = 32  # scenes a step, over all hosts and devices
     train.pack_size = 8  # scenes a pack, on average; unless pinned, a new run lowers it to fill its devices
+    train.faults = 0.0  # the share of training scenes that get a tracker's faults
+    train.fault_noise = 0.5  # metres: the most noise among those faults
     train.max_steps = 0  # if not 0, stops early; the schedule still spans all epochs
     train.log_every = 20
     train.checkpoint_every = 500  # and at the end of each epoch
@@ -129,7 +134,13 @@ def finish(
 ) -> ConfigDict:
     """Locks the config and applies the comma-separated variants, in order. `short` and `quick` add to those recipes."""
     config.lock()
-    known = {"short": {**SHORT, **(short or {})}, "quick": {**QUICK, **(quick or {})}, "finetune": FINETUNE, **variants}
+    known = {
+        "short": {**SHORT, **(short or {})},
+        "quick": {**QUICK, **(quick or {})},
+        "finetune": FINETUNE,
+        "tracker": TRACKER,
+        **variants,
+    }
     for name in filter(None, (part.strip() for part in chosen.split(","))):
         if name in known:
             config.update_from_flattened_dict(known[name])

@@ -8,10 +8,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from data_pipeline.batching import planning
-from data_pipeline.batching.packing import pack_graphs
+from data_pipeline.batching.packing import graph_size, pack_graphs
 from data_pipeline.batching.planning import Budgets, Plan, Sizes
 from data_pipeline.batching.prefetching import prefetched
-from data_pipeline.graphs.base import Frames, Graph, GraphBuilder
+from data_pipeline.graphs.base import Frames, Graph, GraphBuilder, SceneChange
 from data_pipeline.scene import Scene, Scenes
 from data_pipeline.system import parallel
 
@@ -95,26 +95,43 @@ class Loader:
     schedule: Schedule
     slots: Sequence[int]  # which packs of a step this host takes; one beyond the last is an empty pack
     with_members: bool = False
+    faults: SceneChange | None = None  # for training cases
 
     def batch(self, number: int) -> Batch:
         step = self.schedule[number]
         packs = []
         members = []
         for place, slot in enumerate(self.slots):
-            graphs = []
+            indices = step.packs[slot].tolist() if slot < len(step.packs) else []
+            scenes = [self.scenes[index] for index in indices]
+            cases = self._cases(step, indices, scenes)
             row = 0
-            for index in step.packs[slot].tolist() if slot < len(step.packs) else ():
-                scene = self.scenes[index]
-                if step.seed is None:
-                    graph, frames = self.builder(scene)
-                else:
-                    graph, frames = self.builder.training_case(scene, np.random.default_rng([*step.seed, index, 1]))
-                graphs.append(graph)
+            for index, scene, (_, frames) in zip(indices, scenes, cases, strict=True):
                 members.append(Member(index, scene, frames, place, slice(row, row := row + len(frames.tracks))))
-            packs.append(graphs)
+            packs.append([graph for graph, _ in cases])
         like = next((pack[0] for pack in packs if pack), None) or self.any_graph
         graph = pack_graphs(packs, step.shape, self.builder.references, like)
         return Batch(graph, members if self.with_members else [])
+
+    def _cases(self, step: Step, indices: list[int], scenes: list[Scene]) -> list[tuple[Graph, Frames]]:
+        """The graphs of one pack. Packs are planned for clean scenes, so a fault that overfills one is taken back."""
+        if (seed := step.seed) is None:
+            return [self.builder(scene) for scene in scenes]
+
+        def case(place: int, faults: SceneChange | None) -> tuple[Graph, Frames]:
+            random = np.random.default_rng([*seed, indices[place], 1])
+            if faults is None:
+                return self.builder.training_case(scenes[place], random)
+            return self.builder.faulty_case(scenes[place], random, faults)
+
+        cases = [case(place, self.faults) for place in range(len(scenes))]
+        for place in range(len(scenes) if self.faults else 0):
+            if (sum(graph_size(graph) for graph, _ in cases) <= step.shape).all():
+                break
+            clean = case(place, None)
+            if (graph_size(cases[place][0]) > graph_size(clean[0])).any():
+                cases[place] = clean
+        return cases
 
     @functools.cached_property
     def any_graph(self) -> Graph:

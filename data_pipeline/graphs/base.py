@@ -5,7 +5,7 @@ of zeros must be harmless, because that is how packs are padded.
 """
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from data_pipeline.scene import LANE_REACH, Scene
 Array = Any  # NumPy's on the host, JAX's inside a step
 Graph = Any  # a NamedTuple of sets, one of them `targets: Targets`
 Plans = Mapping[int, np.ndarray]  # by row of `targets`: a future [steps, 2], in that row's frame
+SceneChange = Callable[[Scene, np.random.Generator], Scene]
 
 
 class Tiles(NamedTuple):
@@ -89,6 +90,10 @@ class GraphBuilder(abc.ABC):
         """What a step trains on. No set may be larger than in the scene's plain graph."""
         graph, frames = self(scene)
         return self.augmented(graph, random), frames
+
+    def faulty_case(self, scene: Scene, random: np.random.Generator, faults: SceneChange) -> tuple[Graph, Frames]:
+        """A training case as a tracker saw it. Its sets may grow: the loader falls back where a pack has no room."""
+        return self.training_case(faults(scene, random), random)
 
     def with_plans(self, graph: Graph, plans: Plans) -> Graph:
         """For a model that forecasts the other agents given these futures."""

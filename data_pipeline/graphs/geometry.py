@@ -6,19 +6,14 @@ So `vector * direction.conj()` expresses a vector in the frame whose x axis is t
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from data_pipeline.motion import as_complex as as_complex
+from data_pipeline.motion import as_points as as_points
 from data_pipeline.scene import OWN_TRACKS, Polylines, Scene
 
 STANDSTILL = 1e-4
 """Metres. Parked tracks jitter by less than this, which must not set a heading."""
 WINDOW = 5  # steps, of a recent velocity
-
-
-def as_complex(points: Float[np.ndarray, "*shape 2"]) -> Complex[np.ndarray, "*shape"]:
-    return np.ascontiguousarray(points, np.float64).view(np.complex128)[..., 0]
-
-
-def as_points(vectors: Complex[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape 2"]:
-    return np.ascontiguousarray(vectors, np.complex128)[..., None].view(np.float64)
+_TIE = 1e-6  # metres. Positions that are rounded give equal lengths, which float64 tells apart by chance
 
 
 def as_features(*columns: np.ndarray, shape: tuple[int, ...] | None = None) -> Float[np.ndarray, "*shape features"]:
@@ -82,9 +77,13 @@ def travel_direction(past: Complex[np.ndarray, "tracks steps"], distance: float,
     """That of the shortest recent move this long, since one step's move is mostly noise; or else of the longest."""
     ways = past[:, -1:] - past
     lengths = np.nan_to_num(np.abs(ways))
-    far = lengths > distance
-    step = np.where(far.any(axis=1), far.shape[1] - 1 - far[:, ::-1].argmax(axis=1), lengths.argmax(axis=1))
+    far = lengths > distance + _TIE
+    step = np.where(far.any(axis=1), far.shape[1] - 1 - far[:, ::-1].argmax(axis=1), _first_longest(lengths))
     return direction(ways[np.arange(len(ways)), step], otherwise)
+
+
+def _first_longest(lengths: Float[np.ndarray, "*rows lengths"]) -> Int[np.ndarray, "*rows"]:
+    return (lengths >= lengths.max(axis=-1, keepdims=True) - _TIE).argmax(axis=-1)
 
 
 def ego_frame(scene: Scene) -> tuple[complex, complex]:
@@ -103,7 +102,7 @@ def _in_place_of_ego(scene: Scene) -> int:
         return scene.focal
     past = as_complex(scene.past)
     come = np.abs(past[:, -1] - past[np.arange(len(past)), np.argmax(~np.isnan(past), axis=1)])
-    return int(np.nanargmax(come))
+    return int(_first_longest(np.nan_to_num(come, nan=-1)))
 
 
 def recorded_headings(scene: Scene) -> Complex[np.ndarray, "tracks observed"] | None:

@@ -4,17 +4,19 @@ import argparse
 import contextlib
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from pathlib import Path
 from typing import IO, Any
 
 import jaxmotion
 from data_pipeline.errors import InputError
-from data_pipeline.system import files
 from jaxmotion.cli.sources import source
 from jaxmotion.forecast import Forecast
 from jaxmotion.inference.stream import Stream
 
 _LONGEST_LINE = 1 << 24
+_KEYS = ("time", "detections", "given", "lights")
+_LEVEL = 0.9  # of an answer's regions
 _FORM = 'Give one object a line, such as {"time": 0.1, "detections": [{"id": "a", "x": 1.5, "y": 2.0}]}.'
 
 
@@ -23,7 +25,7 @@ def refuse_idle_flags(args: argparse.Namespace) -> None:
     given = [*source(args).table.flags(), *(flag for flag, value in others.items() if value)]
     if args.agents not in (None, "all"):
         given.append("--agents")
-    if idle := [flag for flag in given if flag not in ("--lanes", "--origin")]:
+    if idle := [flag for flag in given if flag not in ("--lanes", "--origin", "--step")]:
         raise InputError(f"--stream reads seconds and metres, and forecasts all agents. Drop {idle[0]}.")
     if len(args.inputs) > 1:
         raise InputError("--stream reads one file of JSON lines, or standard input. Give one INPUT, or none.")
@@ -34,10 +36,11 @@ def serve(args: argparse.Namespace) -> None:
         piped = args.inputs in ([], ["-"])
         lines = sys.stdin.buffer if piped else stack.enter_context(open(args.inputs[0], "rb"))
         out: IO[str] = sys.stdout
-        if args.out not in (None, "-"):
-            out = stack.enter_context(open(stack.enter_context(files.atomic(args.out)), "w", encoding="utf-8"))
         model = jaxmotion.load(*args.workdir, checkpoint=args.checkpoint)
-        stream = model.stream(args.lanes, origin=args.origin, largest=args.largest or 16)
+        clock = {"step": args.step, "horizon": getattr(args, "horizon", None)}
+        stream = model.stream(args.lanes, origin=args.origin, largest=args.largest or 16, **clock)
+        if args.out not in (None, "-"):  # a log, so not atomic: each line is there as soon as it is answered
+            out = stack.enter_context(_open_log(args.out))
         print("Ready for frames.", file=sys.stderr, flush=True)
         for number, line in enumerate(_lines(lines), 1):
             try:
@@ -47,6 +50,14 @@ def serve(args: argparse.Namespace) -> None:
                 print(f"error: line {number}: {error}", file=sys.stderr, flush=True)
             if answer:
                 print(json.dumps(answer, separators=(",", ":")), file=out, flush=True)
+
+
+def _open_log(name: str) -> IO[str]:
+    if "://" in name:
+        raise InputError(f"--out {name}: a stream writes line by line. Give a local file, or pipe its output.")
+    path = Path(name).expanduser()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.open("w", encoding="utf-8")
 
 
 def _lines(file: IO[bytes]) -> Iterator[bytes]:
@@ -67,12 +78,27 @@ def _answer(stream: Stream, line: bytes, worlds: bool) -> dict[str, Any]:
         raise InputError(f"It lacks time or detections. {_FORM}")
     if not isinstance(given := frame.get("given") or {}, dict):
         raise InputError("given is no object. Give each plan under its track's id.")
-    forecast = stream.update(frame["time"], frame["detections"], given=given)
+    forecast = stream.update(frame["time"], frame["detections"], given=given, lights=frame.get("lights"))
     if worlds and forecast.track_ids:
         forecast = forecast.require_worlds()
-    return {"time": stream.time, "agents": _agents(forecast)}
+    warnings = [*stream.warnings]
+    if unknown := sorted(frame.keys() - _KEYS):
+        warnings.append(f"The frame's key {unknown[0]!r:.40} is not read. Its keys are {', '.join(_KEYS)}.")
+    answer = {"time": stream.time, "agents": _agents(forecast, stream.coasting)}
+    return answer | {"warnings": warnings} if warnings else answer
 
 
-def _agents(forecast: Forecast) -> list[dict[str, Any]]:
-    rows = zip(forecast.track_ids, forecast.probabilities.round(6), forecast.trajectories.round(4), strict=True)
-    return [{"id": track, "probabilities": p.tolist(), "trajectories": points.tolist()} for track, p, points in rows]
+def _agents(forecast: Forecast, coasting: Collection[str]) -> list[dict[str, Any]]:
+    assert forecast.velocities is not None and forecast.future_headings is not None
+    columns = {
+        "probabilities": forecast.probabilities.round(6),
+        "trajectories": forecast.trajectories.round(4),
+        "velocities": forecast.velocities.round(3),
+        "headings": forecast.future_headings.round(4),
+    }
+    if forecast.has_regions:
+        columns["regions"] = forecast.regions(_LEVEL).round(3)
+    return [
+        {"id": track, "coasting": track in coasting} | {name: column[row].tolist() for name, column in columns.items()}
+        for row, track in enumerate(forecast.track_ids)
+    ]

@@ -1,11 +1,15 @@
 """Merges several models' forecasts by weighted k-means, as HeteroGCN's paper does."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxmotion import regions
 from jaxmotion.forecast import Forecast
+
+Shares = Float[np.ndarray, "agents clusters modes"]  # each member's mode has its probability in one cluster
 
 _MOST_ROUNDS = 50
 
@@ -16,38 +20,59 @@ def merge(forecasts: Sequence[Forecast]) -> Forecast:
     The modes of each such member are tried as the start, and the tightest clustering is kept. So nothing is
     random, and members that agree give their own modes back, in order.
     """
-    modes = max(forecast.probabilities.shape[1] for forecast in forecasts)
-    origin = forecasts[0].trajectories[:, :1, :1]
-    flat = [(f.trajectories - origin).reshape(*f.probabilities.shape, -1) for f in forecasts]
-    points = np.concatenate(flat, axis=1)
-    weights = np.concatenate([f.probabilities for f in forecasts], axis=1)
-    tries = [_k_means(points, weights, start) for start in flat if start.shape[1] == modes]
-    centres, mass, spread = (np.stack(parts) for parts in zip(*tries, strict=True))
-    best = spread.argmin(axis=0), np.arange(len(points))
-    trajectories = centres[best].reshape(len(points), modes, -1, 2) + origin
-    probabilities = mass[best] / len(forecasts)
+    centres, shares = _clustered([each.trajectories for each in forecasts], [each.probabilities for each in forecasts])
+    merged = _merged(centres, shares, forecasts)
     worlds = [forecast.worlds for forecast in forecasts if forecast.worlds]
-    joint = _merge_worlds(worlds) if len(worlds) == len(forecasts) else None
-    return Forecast(forecasts[0].scene_id, forecasts[0].track_ids, trajectories, probabilities, worlds=joint)
+    return dataclasses.replace(merged, worlds=_merge_worlds(worlds) if len(worlds) == len(forecasts) else None)
 
 
 def _merge_worlds(forecasts: Sequence[Forecast]) -> Forecast:
     """A world is clustered whole, as if all its agents were one long trajectory."""
-    first = forecasts[0]
-    agents = len(first.track_ids)
-    whole = merge([Forecast("", ("",), np.hstack(list(f.trajectories))[None], f.probabilities[:1]) for f in forecasts])
-    trajectories = np.stack(np.split(whole.trajectories[0], agents, axis=1))
-    return Forecast(
-        first.scene_id, first.track_ids, trajectories, np.tile(whole.probabilities, (agents, 1)), joint=True
-    )
+    agents = len(forecasts[0].track_ids)
+    whole = [np.hstack(list(forecast.trajectories))[None] for forecast in forecasts]
+    centres, shares = _clustered(whole, [forecast.probabilities[:1] for forecast in forecasts])
+    trajectories = np.stack(np.split(centres[0], agents, axis=1))
+    return dataclasses.replace(_merged(trajectories, np.repeat(shares, agents, axis=0), forecasts), joint=True)
+
+
+def _clustered(
+    trajectories: Sequence[Float[np.ndarray, "agents modes steps 2"]], probabilities: Sequence[np.ndarray]
+) -> tuple[Float[np.ndarray, "agents clusters steps 2"], Shares]:
+    modes = max(own.shape[1] for own in probabilities)
+    origin = trajectories[0][:, :1, :1]
+    flat = [(own - origin).reshape(*own.shape[:2], -1) for own in trajectories]
+    points = np.concatenate(flat, axis=1)
+    weights = np.concatenate(probabilities, axis=1) / len(probabilities)
+    tries = [_k_means(points, weights, start) for start in flat if start.shape[1] == modes]
+    centres, shares, looseness = (np.stack(parts) for parts in zip(*tries, strict=True))
+    best = looseness.argmin(axis=0), np.arange(len(points))
+    return centres[best].reshape(len(points), modes, -1, 2) + origin, shares[best]
+
+
+def _merged(trajectories: np.ndarray, shares: Shares, members: Sequence[Forecast]) -> Forecast:
+    """A cluster's spread covers those of its modes, and their distances from it."""
+    first = members[0]
+    merged = Forecast(first.scene_id, first.track_ids, trajectories, shares.sum(axis=-1), headings=first.headings)
+    if first.seconds is None:
+        return merged
+    merged = merged.with_motion(first.seconds)
+    spreads = [member.spread for member in members if member.spread is not None]
+    if len(spreads) < len(members):
+        return merged
+    shares = shares + 1e-12  # an empty cluster takes the mean of all modes
+    shares /= shares.sum(axis=-1, keepdims=True)
+    modes = np.concatenate([member.trajectories for member in members], axis=1)
+    x, y = np.moveaxis(modes[:, None] - trajectories[:, :, None], -1, 0)
+    entries = regions.as_covariances(np.concatenate(spreads, axis=1))[:, None] + np.stack([x * x, y * y, x * y], -1) / 3
+    return merged.with_spread(regions.from_covariances(np.einsum("acm,acmse->acse", shares, entries)))
 
 
 def _k_means(
     points: Float[np.ndarray, "agents points size"],
     weights: Float[np.ndarray, "agents points"],
     centres: Float[np.ndarray, "agents clusters size"],
-) -> tuple[np.ndarray, Float[np.ndarray, "agents clusters"], Float[np.ndarray, "agents"]]:
-    """The centres, each one's summed weight, and the weighted sum of squared distances."""
+) -> tuple[np.ndarray, Shares, Float[np.ndarray, "agents"]]:
+    """The centres, the weights that each has gathered, and the weighted sum of squared distances."""
     clusters = None
     for _ in range(_MOST_ROUNDS):
         squares = np.square(points[:, None] - centres[:, :, None]).sum(axis=-1)
@@ -58,4 +83,4 @@ def _k_means(
         if np.array_equal(previous, clusters):  # type: ignore[arg-type]
             break
         centres = np.divide(shares @ points, mass, out=centres.copy(), where=mass > 0)
-    return centres, mass[..., 0], (shares * squares).sum(axis=(1, 2))
+    return centres, shares, (shares * squares).sum(axis=(1, 2))

@@ -1,23 +1,30 @@
 """A run, an export or an ensemble of them, loaded and ready to forecast. Commands and the API all start here."""
 
+import dataclasses
 import functools
 import logging
+import numbers
 import os
-from collections.abc import Callable, Iterator, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
 
+from data_pipeline import clocks
 from data_pipeline.errors import InputError
 from data_pipeline.readers.tables.live import LaneSource, LiveTracks
 from data_pipeline.scene import DatasetSpec, Scene, Scenes
 from data_pipeline.system import files
 from jaxmotion.forecast import AGENT_CHOICES, Forecast
 from jaxmotion.inference import exported
+from jaxmotion.inference.any_clock import AnyClock, require_horizon
 from jaxmotion.inference.ensemble import merge
 from jaxmotion.inference.onnx_runtime import OnnxExport
 from jaxmotion.inference.plans import Given
+from jaxmotion.inference.roughness import RoughnessWatch
 from jaxmotion.inference.single_scene import Result, SceneForecaster
 from jaxmotion.inference.stream import Stream
-from jaxmotion.runs.peek import is_export
+from jaxmotion.regions import Calibration
+from jaxmotion.runs import calibration_file, peek
+from jaxmotion.runs.calibration_file import Calibrations
 
 Agents = Literal["focal", "scored", "all"]
 
@@ -32,7 +39,7 @@ class Member(NamedTuple):
 
 def _load(folder: files.PathLike, checkpoint: str) -> Member:
     """Imports only what the folder needs: for ONNX no JAX, and for StableHLO neither the models nor Flax."""
-    stored = exported.ExportFolder(folder) if is_export(folder) else None
+    stored = exported.ExportFolder(folder) if peek.is_export(folder) else None
     export: exported.Export
     if stored and stored.format == "onnx":
         export = OnnxExport(stored)
@@ -62,7 +69,7 @@ class Predictor:
 
     def __init__(self, folders: Sequence[files.PathLike], checkpoint: str = "best"):
         self.members = [_load(folder, checkpoint) for folder in folders]
-        self._forecasters = [member.forecaster for member in self.members]
+        self._forecasters = _on_any_clock([member.forecaster for member in self.members])
         self.spec: DatasetSpec = self._forecasters[0].spec
         for folder, forecaster in zip(folders, self._forecasters, strict=True):
             if not self.spec.matches(forecaster.spec):
@@ -70,34 +77,54 @@ class Predictor:
                     f"{os.fspath(folders[0])} was trained on {self.spec}, and {os.fspath(folder)} on "
                     f"{forecaster.spec}. An ensemble needs runs of one dataset."
                 )
+        self._calibrations = _calibrations(folders)
+        self._roughness = RoughnessWatch([peek.roughness_of(folder) for folder in folders])
 
     @property
     def name(self) -> str:
         names = [member.model for member in self.members]
         return " + ".join(names) if len(names) > 1 else f"{names[0]}, step {self.members[0].step}"
 
-    def forecast(self, scene: Scene, agents: Agents = "focal", *, given: Given | None = None) -> Forecast:
+    def forecast(
+        self, scene: Scene, agents: Agents = "focal", *, given: Given | None = None, horizon: float | None = None
+    ) -> Forecast:
         """The first scene of each shape bucket waits for the compiler, unless `compile_ahead` was called.
 
         Args:
-            scene: with the horizons of `spec`. Its future is not read.
+            scene: of any dataset and clock. The forecast has the scene's future steps, whose truth is not read.
             agents: the `focal` one, the `scored` ones, or `all` that are present now.
             given: for a run of Convoy, futures to take as certain, such as the ego vehicle's plan. By track ID,
-                each is [future steps, 2] in the map frame. The other agents are forecast as they would respond.
+                each is [future steps, 2] in the map frame. The other agents' forecasts see them.
+            horizon: seconds to which the future is cut, for a scene whose future is longer than the model's.
         """
-        return _together(self._forecasters, scene, given, _checked(agents))
+        scene = scene if horizon is None else clocks.shortened(scene, horizon)
+        return self._together(self._forecasters, _checked(agents), scene, given)
 
-    def forecast_many(self, scenes: Scenes, agents: Agents = "focal") -> Iterator[Forecast]:
+    def forecast_many(
+        self, scenes: Scenes | Iterable[Scene], agents: Agents = "focal", *, horizon: float | None = None
+    ) -> Iterator[Forecast]:
         """In order. A run takes several scenes at a time on each device, which is quicker for many.
 
         Args:
-            scenes: a list, or what `read_scenes` gives.
+            scenes: what `read_scenes` gives, or any iterable of Scenes.
             agents: as for `forecast`.
+            horizon: as for `forecast`.
         """
-        return self.map(scenes, lambda scene, forecast: forecast.select(scene, agents), _checked(agents))
+        if isinstance(scenes, str | os.PathLike) or not (isinstance(scenes, Iterable) or hasattr(scenes, "__len__")):
+            raise InputError(f"scenes is a {type(scenes).__name__}. Give a list of Scenes, such as read_scenes(PATH).")
+        listed: Any = scenes if hasattr(scenes, "__len__") and hasattr(scenes, "__getitem__") else list(scenes)
+        listed = listed if horizon is None else clocks.Shortened(listed, horizon)
+        return self.map(listed, lambda scene, forecast: forecast.select(scene, agents), _checked(agents))
 
     def stream(
-        self, lanes: LaneSource = None, *, origin: tuple[float, float] | None = None, largest: float = 16
+        self,
+        lanes: LaneSource = None,
+        *,
+        origin: tuple[float, float] | None = None,
+        largest: float = 16,
+        step: float | None = None,
+        horizon: float | None = None,
+        coast: float = 0.5,
     ) -> Stream:
         """Starts to forecast from a tracker's frames. All that it will need is compiled before this returns.
 
@@ -106,33 +133,78 @@ class Predictor:
                 centrelines, each [points, 2].
             origin: for a map in degrees, the latitude and longitude where x and y are zero.
             largest: room for this many times a typical training scene. An export has the room that it was given.
+            step: seconds between the steps of a forecast or a plan; by default the model's.
+            horizon: seconds of a forecast or a plan; by default the model's.
+            coast: for how many seconds a track that is no longer detected keeps its forecast.
         """
-        if not (isinstance(largest, int | float) and 1 <= largest < 2**16):
-            raise InputError(f"largest is {largest!r}. Give a number of 1 or more, such as 16.")
-        tracks = LiveTracks(self.spec, lanes, origin)
-        ready = [forecaster.precompiled(largest) for forecaster in self._forecasters]
-        return Stream(tracks, functools.partial(_together, ready))
+        _require_number("largest", largest, 1, 2**16, "of 1 or more, such as 16")
+        _require_number("coast", coast, 0, 60, "of seconds, such as 0.5")
+        answers = self.spec
+        if step is not None or horizon is not None:
+            step = self.spec.step_seconds if step is None else step
+            horizon = clocks.horizon(self.spec) if horizon is None else horizon
+            _require_number("step", step, 1e-3, clocks.horizon(self.spec) + 1e-9, "of seconds, such as 0.1")
+            _require_number("horizon", horizon, step, 1e6, "of seconds, of at least one step")
+            answers = clocks.cut_short(dataclasses.replace(answers, future_steps=10**9, step_seconds=step), horizon)
+            require_horizon(self.spec, answers)
+        tracks = LiveTracks(self.spec, lanes, origin, coast)
+        ready = _on_any_clock([member.forecaster.precompiled(largest) for member in self.members])
+        return Stream(tracks, functools.partial(self._together, ready, "all"), answers)
 
     def compile_ahead(self) -> None:
         """Compiles every shape bucket now."""
-        for forecaster in self._forecasters:
-            forecaster.compile_ahead()
+        for member in self.members:
+            member.forecaster.compile_ahead()
 
     def map(self, scenes: Scenes, keep: Callable[[Scene, Forecast], Result], agents: str = "all") -> Iterator[Result]:
         """Internal: as `SceneForecaster.map`."""
         if len(self.members) == 1:
-            yield from self._forecasters[0].map(scenes, keep, agents)
+            yield from self._forecasters[0].map(scenes, lambda s, forecast: keep(s, self._done(s, [forecast])), agents)
             return
         together = zip(*(forecaster.forecast(scenes, agents) for forecaster in self._forecasters), strict=True)
         for number, forecasts in enumerate(together):
-            yield keep(scenes[number], merge(forecasts))
+            scene = scenes[number]
+            yield keep(scene, self._done(scene, forecasts))
+
+    def _together(
+        self,
+        members: Sequence[AnyClock],
+        agents: str,
+        scene: Scene,
+        given: Given | None,
+        answers: DatasetSpec | None = None,
+    ) -> Forecast:
+        return self._done(scene, [member.forecast_one(scene, agents, given, answers) for member in members])
+
+    def _done(self, scene: Scene, forecasts: Sequence[Forecast]) -> Forecast:
+        """The members' forecasts of a scene as one, with the calibration."""
+        self._roughness.see(scene)
+        forecast = merge(forecasts) if len(forecasts) > 1 else forecasts[0]
+        if self._calibrations is None:
+            return forecast
+        worlds = forecast.worlds and dataclasses.replace(forecast.worlds, calibration=self._calibrations.worlds)
+        return dataclasses.replace(forecast, calibration=self._calibrations.modes, worlds=worlds)
 
 
-def _together(
-    forecasters: Sequence[SceneForecaster], scene: Scene, given: Given | None, agents: str = "all"
-) -> Forecast:
-    forecasts = [forecaster.forecast_one(scene, agents, given) for forecaster in forecasters]
-    return merge(forecasts) if len(forecasts) > 1 else forecasts[0]
+def _on_any_clock(forecasters: Sequence[SceneForecaster]) -> list[AnyClock]:
+    return [AnyClock(forecaster, quiet=number > 0) for number, forecaster in enumerate(forecasters)]
+
+
+def _calibrations(folders: Sequence[files.PathLike]) -> Calibrations | None:
+    """An ensemble has the mean of its members', which is its own if they were calibrated together."""
+    found = [own for own in map(calibration_file.read, folders) if own]
+    if len(found) < len(folders):
+        if found:
+            log.warning("Only some members are calibrated, so the ensemble is not. Calibrate them together.")
+        return None
+    worlds = [own.worlds for own in found if own.worlds]
+    joint = Calibration.mean(worlds) if len(worlds) == len(found) else None
+    return Calibrations(Calibration.mean([own.modes for own in found]), joint)
+
+
+def _require_number(name: str, value: object, least: float, most: float, wanted: str) -> None:
+    if not (isinstance(value, numbers.Real) and least <= float(value) < most):
+        raise InputError(f"{name} is {value!r}. Give a number {wanted}.")
 
 
 def _checked(agents: str) -> str:

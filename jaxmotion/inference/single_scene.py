@@ -1,8 +1,8 @@
 """One scene at a time, from arrays in memory to forecasts in the map frame. Runs and exports share this."""
 
 import abc
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from data_pipeline.graphs.base import Graph, GraphBuilder
 from data_pipeline.graphs.viewpoints import seen_from
 from data_pipeline.scene import DatasetSpec, Scene, Scenes
 from jaxmotion.forecast import AGENT_CHOICES, Forecast, Output
-from jaxmotion.inference.plans import Given, as_plans
+from jaxmotion.inference.plans import as_plans
 
 Result = TypeVar("Result")
 
@@ -32,16 +32,16 @@ class SceneForecaster(abc.ABC):
     def run(self, pack: Graph) -> Output:
         """A pack of one graph, with the result on the host."""
 
-    def forecast_one(self, scene: Scene, agents: str = "all", given: Given | None = None) -> Forecast:
-        self.require_same_dataset(scene)
-        if given and self.focal_only:
+    def forecast_one(self, scene: Scene, agents: str = "all", plans: Mapping[str, Any] | None = None) -> Forecast:
+        """For a scene and checked plans on the model's clock. `AnyClock` takes any other."""
+        if plans and self.focal_only:
             raise InputError("This model forecasts one agent at a time. Leave `given` out, or use a run of convoy.")
         each = scene.agents(AGENT_CHOICES[agents])
         parts = []
         for view in (seen_from(scene, track) for track in each) if self.focal_only else [scene]:
             graph, frames = self.builder(view)
-            if given:
-                graph = self.builder.with_plans(graph, as_plans(scene, frames, given))
+            if plans:
+                graph = self.builder.with_plans(graph, as_plans(scene, frames, plans))
             output = self.run(self.padded(graph, self.bucket_for(scene, graph_size(graph))))
             parts.append(Forecast.of(scene, frames, output, slice(len(frames.tracks))))
         return Forecast.join(parts).select(scene, agents)
@@ -72,8 +72,4 @@ class SceneForecaster(abc.ABC):
         return self
 
     def require_same_dataset(self, scene: Scene) -> None:
-        if not self.spec.matches(scene.spec):
-            raise InputError(
-                f"The model was trained on {self.spec}, and the scenes are of {scene.spec}. "
-                "Give scenes of the model's dataset, or train a run on this one."
-            )
+        assert scene.spec.clock == self.spec.clock

@@ -1,50 +1,92 @@
 """Forecasts from a tracker's frames as they come."""
 
+import collections
+import dataclasses
+import logging
+import threading
 from collections.abc import Callable
 
 import numpy as np
 
+from data_pipeline import clocks
+from data_pipeline.errors import InputError
 from data_pipeline.readers.tables.detections import Detections
 from data_pipeline.readers.tables.live import LiveTracks
-from data_pipeline.scene import Scene
+from data_pipeline.readers.tables.live_lights import Lights
+from data_pipeline.scene import DatasetSpec, Scene
 from jaxmotion.forecast import Forecast
 from jaxmotion.inference.plans import Given
+
+Forecasting = Callable[[Scene, Given | None, DatasetSpec], Forecast]  # at the future steps of that spec
+
+log = logging.getLogger(__name__)
 
 
 class Stream:
     """Made by `Predictor.stream`. It keeps only the rows that the newest scene can need.
 
+    Threads may share a stream: their frames take turns, and the attributes are those of the last turn.
+
     Attributes:
+        spec: the steps of its forecasts and plans.
         scene: what the last forecast was made from, as for `save_plot`. None if no track was present.
+        warnings: a text for each fault of the last frame, such as a detection that was dropped.
+        coasting: the IDs in the last forecast that were not detected, and whose positions are extrapolated.
     """
 
-    def __init__(self, tracks: LiveTracks, forecast: Callable[[Scene, Given | None], Forecast]):
+    def __init__(self, tracks: LiveTracks, forecast: Forecasting, spec: DatasetSpec):
         self._tracks = tracks
         self._forecast = forecast
+        self._turn = threading.Lock()
+        self._counts: collections.Counter[str] = collections.Counter()
+        self.spec = spec
         self.scene: Scene | None = None
+        self.warnings: tuple[str, ...] = ()
+        self.coasting: tuple[str, ...] = ()
 
     @property
     def time(self) -> float:
         """That of the newest frame, from which forecasts start."""
         return self._tracks.now
 
-    def update(self, time: float, detections: Detections, *, given: Given | None = None) -> Forecast:
+    def update(
+        self, time: float, detections: Detections, *, given: Given | None = None, lights: Lights | None = None
+    ) -> Forecast:
         """Takes a frame, and forecasts all agents that are present at the newest time. There may be none.
 
-        A bad frame raises InputError, and the stream goes on without it.
+        A bad detection is dropped, and `warnings` says so. A bad frame raises InputError, and the stream goes on
+        without it.
 
         Args:
             time: in seconds, at any rate. A late frame takes its place in the past.
-            detections: a dict for each track, with `id`, and `x` and `y` in metres. It may have `type`, `heading` in
-                radians, `length`, `width`, and `role` as `ego`. Other keys are not read.
+            detections: a dict for each track, with `id`, and `x` and `y` in metres. It may have `vx` and `vy` in m/s,
+                `heading` in radians, `length`, `width`, `type`, and `role` as `ego`.
             given: plans, as for `Predictor.forecast`.
+            lights: by the ID of the lane that it governs, `red`, `yellow`, `green` or `unknown`.
         """
-        self._tracks.add(time, detections)
-        self.scene = self._tracks.scene()
-        if self.scene is None:
-            return Forecast(
-                self._tracks.name, (), np.zeros((0, 0, self._tracks.spec.future_steps, 2)), np.zeros((0, 0))
-            )
-        forecast = self._forecast(self.scene, given)
-        forecast.require_finite()
-        return forecast
+        with self._turn:
+            before = self._tracks.history
+            try:
+                self._tracks.add(time, detections, lights)
+                scene = self._tracks.scene()
+                forecast = self._nobody() if scene is None else self._forecast(scene, given, self.spec)
+                forecast.require_finite()
+            except InputError:
+                self._tracks.history = before
+                raise
+            self.scene = scene
+            self.coasting = self._tracks.coasting
+            self._report()
+            return forecast
+
+    def _nobody(self) -> Forecast:
+        empty = Forecast(self._tracks.name, (), np.zeros((0, 0, self.spec.future_steps, 2)), np.zeros((0, 0)))
+        return dataclasses.replace(empty, headings=np.zeros(0)).with_motion(clocks.future_times(self.spec))
+
+    def _report(self) -> None:
+        """The log gets the first fault of each kind, and then the 10th, the 100th and so on."""
+        self.warnings = tuple(notice.text for notice in self._tracks.notices)
+        for kind, text in self._tracks.notices:
+            self._counts[kind] += 1
+            if str(count := self._counts[kind]).rstrip("0") == "1":
+                log.warning("%s%s", text, f" This has happened {count:,} times." * (count > 1))

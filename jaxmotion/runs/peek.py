@@ -26,6 +26,12 @@ def dataset_of(folder: files.PathLike) -> DatasetSpec | None:
         return None
 
 
+def roughness_of(folder: files.PathLike) -> float | None:
+    """Of its training tracks, in metres. None for a run that didn't record it."""
+    found = _record(folder).get("roughness")
+    return found if isinstance(found, float) else None
+
+
 def _record(folder: files.PathLike) -> dict[str, Any]:
     """Empty for a folder that is at fault. Loading it says why."""
     try:

@@ -1,6 +1,5 @@
 """A run folder: `run.json` with the resolved config, and checkpoints."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
@@ -11,6 +10,7 @@ from data_pipeline.system import files, plugins
 from jaxmotion import models
 from jaxmotion.models import weights
 from jaxmotion.models.weights import Architecture, Params
+from jaxmotion.runs import calibration_file
 from jaxmotion.runs.checkpoints import Checkpoints
 from jaxmotion.runs.config import flatten, restore_config
 from jaxmotion.runs.peek import RUN_RECORD as RECORD
@@ -30,6 +30,7 @@ class Description(NamedTuple):
     spec: DatasetSpec
     training_data: str | None  # the split's fingerprint; None for imported weights
     typical_size: list[int] | None = None  # of a training scene's graph, which sets the shape buckets
+    roughness: float | None = None  # metres, of the roughest training tracks
 
 
 class Run(NamedTuple):
@@ -37,6 +38,8 @@ class Run(NamedTuple):
     params: Params
     step: int
     typical_size: list[int] | None
+    roughness: float | None = None
+    calibrations: calibration_file.Calibrations | None = None
 
 
 def exists(workdir: files.PathLike) -> bool:
@@ -55,9 +58,8 @@ def describe(workdir: files.PathLike) -> Description:
         if (name := record["config"]["model"]["name"]) not in models.MODELS:
             raise plugins.needed(f"{workdir} holds the model {name!r}", record.get("plugin"))
         config = restore_config(record["config"], models.entry(name).config)
-        return Description(
-            config, DatasetSpec(**record["dataset"]), record["training_data"], record.get("typical_size")
-        )
+        spec = DatasetSpec(**record["dataset"])
+        return Description(config, spec, record["training_data"], record.get("typical_size"), record.get("roughness"))
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None
 
@@ -67,9 +69,10 @@ def write_description(workdir: files.PathLike, description: Description) -> None
         "format_version": FORMAT_VERSION,
         "config": description.config.to_dict(),
         "plugin": models.entry(description.config.model.name).plugin,  # only ever shown, never imported
-        "dataset": dataclasses.asdict(description.spec),
+        "dataset": description.spec.as_record(),
         "training_data": description.training_data,
         "typical_size": description.typical_size,
+        "roughness": description.roughness,
     }
     files.write_json(files.join(workdir, RECORD), record)
 
@@ -85,6 +88,8 @@ def require_resumable(workdir: files.PathLike, wanted: Description) -> None:
     if not files.exists(path):
         return require_empty(workdir)
     found = describe(workdir)
+    if calibration_file.read(workdir):
+        raise InputError(f"{workdir} is calibrated for its present weights. Resume the run that it was made from.")
     if found.training_data is None:
         raise InputError(f"{workdir} holds imported weights, which can't be resumed. Give a new --workdir.")
     old = flatten(found.config.to_dict())
@@ -120,4 +125,5 @@ def load_run(workdir: files.PathLike, checkpoint: str = "best") -> Run:
     architecture = Architecture(description.config, description.spec)
     kind = "average" if any(name.startswith("average.") for name in arrays) else "params"
     params = weights.from_names(arrays, {kind: architecture.shapes}, workdir)[kind]
-    return Run(architecture, params, step, description.typical_size)
+    calibrations = cluster.from_first_host(lambda: calibration_file.read(workdir))
+    return Run(architecture, params, step, description.typical_size, description.roughness, calibrations)

@@ -24,7 +24,7 @@ from jaxmotion.runs import ignored_fields, logs, run_folder
 from jaxmotion.runs.checkpoints import Checkpoint
 from jaxmotion.runtime import cluster, memory, signals
 from jaxmotion.runtime.failures import RunFailed
-from jaxmotion.training import device_defaults, warm_start
+from jaxmotion.training import device_defaults, faults, warm_start
 from jaxmotion.training.dataset_defaults import for_dataset
 from jaxmotion.training.recorder import Recorder
 from jaxmotion.training.state import State, initial_state, state_shapes
@@ -62,7 +62,8 @@ def train_and_evaluate(config: ConfigDict, store: Store, workdir: files.PathLike
     if config.init_from and not begun:
         start = warm_start.initial_params(architecture)  # likewise
     typical = cluster.from_first_host(lambda: buckets.typical_size(scenes, builder))
-    recorder = Recorder(workdir, run_folder.Description(config, store.spec, scenes.fingerprint, typical))
+    roughness = cluster.from_first_host(lambda: faults.training_roughness(config, scenes))
+    recorder = Recorder(workdir, run_folder.Description(config, store.spec, scenes.fingerprint, typical, roughness))
     with signals.stop_requests() as stop, contextlib.closing(recorder):
         last = cluster.from_first_host(recorder.open)
         ending = _Loop(architecture, store, recorder, stop).run(last, start)

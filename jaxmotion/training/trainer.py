@@ -14,6 +14,7 @@ from data_pipeline.scene import Scenes
 from jaxmotion import models
 from jaxmotion.models.weights import Architecture
 from jaxmotion.runtime import cluster, mesh, transfers
+from jaxmotion.training.faults import faults_of
 from jaxmotion.training.optimizer import average_rate, learning_rate
 from jaxmotion.training.programs import Programs, Shape, first_carry
 from jaxmotion.training.state import State, groups_of
@@ -38,7 +39,7 @@ class Trainer:
         self.epochs = Epochs(measured, train.batch_size, train.pack_size, train.epochs, config.seed)
         packs = self.epochs.packs_per_step
         self.devices = devices or mesh.Devices.for_packs(packs)
-        self.loader = Loader(scenes, builder, self.epochs, self.devices.slots(packs))
+        self.loader = Loader(scenes, builder, self.epochs, self.devices.slots(packs), faults=faults_of(config))
         self.programs = Programs(architecture, self.devices, (self.loader.any_graph, self.controls(0)), packs)
         self._groups = groups_of(architecture)
 

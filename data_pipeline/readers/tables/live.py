@@ -1,92 +1,189 @@
-"""The last seconds of a tracker's frames. Its scene is the one that a table of the same rows would give."""
+"""The last seconds of a tracker's frames, as a scene.
+
+It is the scene that a table of the same rows would give, except that a track which was just lost coasts on.
+"""
 
 import dataclasses
-import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from data_pipeline import motion
 from data_pipeline.building import as_lanes
 from data_pipeline.errors import InputError
-from data_pipeline.readers.tables import maps, sampling, windows
-from data_pipeline.readers.tables.detections import Detections, as_rows, checked_time
+from data_pipeline.readers.tables import live_checks, live_lights, maps, sampling, windows
+from data_pipeline.readers.tables.detections import Detected, Detections, Notice, as_rows, checked_time
 from data_pipeline.readers.tables.frames import Frame
 from data_pipeline.readers.tables.rows import Rows
+from data_pipeline.readers.tables.track_columns import EGO
 from data_pipeline.scene import OWN_TRACKS, DatasetSpec, Lanes, Scene
 from data_pipeline.system.files import PathLike
 
 LaneSource = PathLike | Sequence[ArrayLike] | Lanes | None
 
 _MOST_ROWS = 2_000_000
+_LATE = 0.55  # seconds. A frame that is later than this may be the first of a clock that was set back
+
+
+class History(NamedTuple):
+    """All that a stream remembers. A frame makes a new one, so that it can be taken back."""
+
+    rows: Rows  # in the order of time
+    numbers: Mapping[str, int]  # of the tracks that have rows, by ID
+    now: float = -np.inf
+    lights: tuple[live_lights.Told, ...] = ()
+    times: tuple[float, ...] = ()  # of the latest frames, as they came
+    before_jump: "History | None" = None  # if the last frame lay far ahead, what was there before it
 
 
 class LiveTracks:
-    def __init__(self, spec: DatasetSpec, lanes: LaneSource, origin: tuple[float, float] | None):
+    """Takes frames with `add`, and gives the newest scene.
+
+    Attributes:
+        notices: what was wrong with the last frame.
+        coasting: the IDs of the last scene's tracks that were not detected at its present.
+    """
+
+    def __init__(self, spec: DatasetSpec, lanes: LaneSource, origin: tuple[float, float] | None, coast: float = 0.0):
         self.spec = dataclasses.replace(spec, name=OWN_TRACKS)
         if isinstance(lanes, str | os.PathLike):
             (self._map,) = maps.read_maps_for({"stream": Frame(origin=origin)}, Path(lanes).expanduser()).values()
+        elif origin is not None:
+            raise InputError("origin is for a map's file in degrees, and lanes is no file. Drop origin.")
         else:
-            self._map = maps.bare(as_lanes(() if lanes is None else lanes))
+            self._map = maps.bare(as_lanes(lanes))
+        self._lane_ids = {str(lane): lane for lane in self._map.lanes.ids.tolist()}
         self._kept = (spec.observed_steps - 1) * spec.step_seconds + sampling.margin(spec.step_seconds)
-        self._new_numbers = itertools.count()
-        self._restart()
+        self._coast = min(coast, self._kept)
+        self._empty = History(as_rows(0, []).rows, {})
+        self.history = self._empty
+        self._late: tuple[float, Detected | None] | None = None  # the last frame, if it was very late
+        self._new: set[str] = set()
+        self.notices: list[Notice] = []
+        self.coasting: tuple[str, ...] = ()
 
-    def _restart(self) -> None:
-        self.now = -np.inf
-        self._rows = as_rows(0, [])[1]
-        self._numbers: dict[str, int] = {}
-        self._refused: float | None = None
-        self._has_headings = False
-
-    def add(self, time: float, detections: Detections) -> None:
-        """A late frame takes its place in time. A frame that is refused changes no track."""
-        time = checked_time(time)
-        ids, new = as_rows(time, detections)
-        self._require_recent(time)
-        old = self._rows
-        numbers = {name: self._numbers[name] if name in self._numbers else next(self._new_numbers) for name in ids}
-        new = new._replace(track=np.array([*numbers.values()], int))
-        now = max(self.now, time)
-        replaced = (abs(old.time - time) < sampling.SLACK) & np.isin(old.track, new.track)
-        rows = Rows.join([old.take((old.time >= now - self._kept) & ~replaced), new])
-        if len(rows.time) > _MOST_ROWS:
-            raise InputError(f"Frame at {time} s: over {_MOST_ROWS:,} detections are recent. Give times in seconds.")
-        self._rows = rows.take(np.argsort(rows.time, kind="stable")) if time < now else rows
-        alive = set(np.unique(rows.track).tolist())
-        self._numbers = {name: number for name, number in (self._numbers | numbers).items() if number in alive}
-        self._has_headings |= not np.isnan(new.heading).all()  # type: ignore[arg-type]
-        self.now = now
-
-    def _require_recent(self, time: float) -> None:
-        """One frame from long ago is a fault. A second that follows it shows that the clock has been set back."""
-        refused, self._refused = self._refused, None
-        if time >= self.now - self._kept:
-            return
-        if refused is not None and 0 < time - refused <= self._kept:
-            return self._restart()
-        self._refused = time
-        raise InputError(
-            f"Frame at {time} s is {self.now - time:.3g} s older than the newest, and {self._kept:.3g} s are kept. "
-            "It is left out. If the next frame follows it, the stream starts afresh there."
-        )
-
-    def scene(self) -> Scene | None:
-        """At the newest time. None if no track is present then."""
-        rows = self._rows
-        rows = rows._replace(
-            heading=rows.heading if self._has_headings else None,
-            size=None if np.isnan(rows.size).all() else rows.size,  # type: ignore[arg-type]
-        )
-        window = windows.Window(self.name, self.now, self.spec.observed_steps)
-        seen_now = len(rows.time) and rows.time[-1] == self.now
-        if not (seen_now or (len(rows.time) and windows.span(window, rows, self.spec, with_future=False))):
-            return None
-        ids = {number: name for name, number in self._numbers.items()}
-        return maps.with_lines(windows.cut(window, rows, ids, self.spec, self._map.lanes, with_future=False), self._map)
+    @property
+    def now(self) -> float:
+        return self.history.now
 
     @property
     def name(self) -> str:
         return f"stream@{self.now:.3f}"
+
+    def add(self, time: float, detections: Detections, lights: live_lights.Lights | None = None) -> None:
+        """A late frame takes its place in time. A frame that is refused changes no track."""
+        time = checked_time(time)
+        detected = as_rows(time, detections)
+        self.notices = list(detected.notices)
+        told = None
+        if lights is not None:
+            told, faults = live_lights.checked(time, lights, self._lane_ids)
+            self.notices += faults
+        old = self._on_clock_of(time, detected)
+        history = self._joined(old, time, detected)
+        self.notices += live_checks.of_clock(history.times)
+        self._new = {*detected.ids} - old.numbers.keys()
+        recent = [frame for frame in (*old.lights, told) if frame and history.now - frame.time < self._lights_kept]
+        jumped = time - old.now > _LATE and bool(old.times)
+        self.history = history._replace(
+            lights=tuple(sorted(recent, key=lambda frame: frame.time)),
+            before_jump=old._replace(before_jump=None) if jumped else None,
+        )
+
+    @property
+    def _lights_kept(self) -> float:
+        return self.spec.observed_steps * self.spec.step_seconds + live_lights.LASTS
+
+    def _on_clock_of(self, time: float, detected: Detected) -> History:
+        """The history that this frame goes on from. Two very late frames in a row show a clock that was set back."""
+        history = self.history
+        late, self._late = self._late, None
+        behind = history.now - time
+        if behind <= _LATE:
+            return history
+        if history.before_jump and 0 < time - history.before_jump.now < behind:
+            text = f"Frame at {time} s follows those before {history.now} s, so the frame at that time is dropped."
+            self.notices.append(Notice("clock", text))
+            return history.before_jump
+        if late and 0 < time - late[0] <= self._kept:
+            text = f"Frame at {time} s: the clock was set back from {history.now} s, so the stream starts afresh."
+            self.notices.append(Notice("clock", text))
+            return self._empty if late[1] is None else self._joined(self._empty, late[0], late[1])
+        afresh = "If the next frame follows it, the stream starts afresh there."
+        if behind > self._kept:
+            self._late = time, None
+            raise InputError(
+                f"Frame at {time} s is {behind:.3g} s older than the newest, and {self._kept:.3g} s are kept. "
+                f"It is left out. {afresh}"
+            )
+        self._late = time, detected
+        self.notices.append(Notice("late", f"Frame at {time} s is {behind:.3g} s older than the newest. {afresh}"))
+        return history
+
+    def _joined(self, history: History, time: float, detected: Detected) -> History:
+        old = history.rows
+        numbers = dict(history.numbers)
+        free = max(numbers.values(), default=-1) + 1
+        numbers |= {name: free + place for place, name in enumerate(n for n in detected.ids if n not in numbers)}
+        new = detected.rows._replace(track=np.array([numbers[name] for name in detected.ids], int))
+        now = max(history.now, time)
+        times = (*history.times, time)[-live_checks.RECENT :]
+        replaced = abs(old.time - time) < sampling.SLACK
+        if replaced.any():
+            replaced &= np.isin(old.track, new.track)
+            self.notices += live_checks.of_repeats(old.take(replaced), new, times)
+        rows = Rows.join([old.take((old.time >= now - self._kept) & ~replaced), new])
+        if len(rows.time) > _MOST_ROWS:
+            raise InputError(f"Frame at {time} s: over {_MOST_ROWS:,} detections are recent. Give times in seconds.")
+        rows = rows.take(np.argsort(rows.time, kind="stable")) if time < now else rows
+        if len(egos := rows.track[rows.role == EGO]):  # the role stays with the track that had it last
+            rows = rows._replace(role=rows.role * (rows.track == egos[-1]))
+        alive = set(np.unique(rows.track).tolist())
+        return History(rows, {name: n for name, n in numbers.items() if n in alive}, now, history.lights, times)
+
+    def scene(self) -> Scene | None:
+        """At the newest time. None if no track is present then."""
+        history = self.history
+        rows = history.rows
+        past = np.searchsorted(rows.time, self.now - self.spec.observed_steps * self.spec.step_seconds)
+        optional = {name: getattr(rows, name) for name in ("heading", "size", "velocity")}
+        rows = rows._replace(**{name: None for name, column in optional.items() if np.isnan(column[past:]).all()})
+        ids = {number: name for name, number in history.numbers.items()}
+        window = windows.Window(self.name, self.now, self.spec.observed_steps)
+        coasted = self._coasted(rows)
+        self.coasting = tuple(ids[track] for track in coasted.track.tolist())
+        rows = Rows.join([rows, coasted]) if self.coasting else rows
+        seen_now = len(rows.time) and rows.time[-1] == self.now
+        if not (seen_now or (len(rows.time) and windows.span(window, rows, self.spec, with_future=False))):
+            return None
+        scene = windows.cut(window, rows, ids, self.spec, self._map.lanes, with_future=False)
+        if history.lights:
+            lights = live_lights.at_steps(history.lights, scene.lanes, scene.timestamps[: scene.now + 1])
+            scene = dataclasses.replace(scene, lanes=dataclasses.replace(scene.lanes, lights=lights))
+        self.notices += live_checks.of_motion(scene)
+        if self._lane_ids and self._new:
+            self.notices += live_checks.of_place(scene, self._new)
+        return maps.with_lines(scene, self._map)
+
+    def _coasted(self, rows: Rows) -> Rows:
+        """A row at the present for each track that has missed its frame, and was seen within `coast` seconds."""
+        begin = np.searchsorted(rows.time, self.now - self._coast - sampling.SLACK)
+        tracks, from_end = np.unique(rows.track[begin:][::-1], return_index=True)
+        latest = len(rows.time) - 1 - from_end
+        lost = rows.time[latest] < self.now - sampling.SLACK
+        if lost.any():  # a table carries a track on until its next row is due
+            own = rows.take(np.isin(rows.track, tracks[lost]))
+            samples = sampling.sample(own, np.array([self.now]), 0, self.spec.step_seconds)
+            lost &= ~np.isin(tracks, own.track[samples.first[:, 0]])
+        last = rows.take(latest[lost])
+        velocity = np.full((len(last.time), 2), np.nan) if last.velocity is None else last.velocity.copy()
+        for place in np.flatnonzero(np.isnan(velocity).any(axis=1)):
+            own = rows.take(np.flatnonzero(rows.track == last.track[place])[-100:])
+            fitted = motion.fitted_velocities(motion.as_complex(own.points)[None], own.time, len(own.time) - 1)
+            velocity[place] = motion.as_points(fitted[0])[-1]
+        points = last.points + velocity * (self.now - last.time)[:, None]
+        return last._replace(time=np.full(len(points), self.now), points=points)

@@ -72,6 +72,7 @@ def cut(window: Window, rows: Rows, ids: TrackIds, spec: DatasetSpec, lanes: Lan
         ids=[ids[track] for track in rows.track[samples.first[:, 0]]],
         types=[AgentType(kind).name for kind in _types(samples, rows, now)],
         headings=samples.headings(rows, times, now),
+        velocities=samples.velocities(rows),
         sizes=None if rows.size is None else samples.latest(rows.size),
         timestamps=times,
         lanes=lanes,

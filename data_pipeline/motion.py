@@ -1,0 +1,72 @@
+"""Velocities, headings and roughness from positions that have noise and gaps. Points are complex numbers."""
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+Paths = Complex[np.ndarray, "tracks steps"]  # NaN where a track was not seen
+
+BLANK = complex(np.nan, np.nan)
+MEMORY = 0.2
+"""Seconds over which a position's weight in a fit falls by a factor of e. It turns 0.1 m of noise into 0.17 m/s."""
+_MOVING = 0.7  # m/s; a slower track's velocity may be noise, and shows no heading
+_FEWEST_BENDS = 8  # that a roughness needs
+
+
+def fitted_velocities(paths: Paths, times: Float[np.ndarray, "steps"], now: int, memory: float = MEMORY) -> Paths:
+    """The velocity at each step that a track was seen: the slope of a line through its positions up to that step.
+
+    Older positions weigh less, so a gap only makes the fit reach further back. A track's first two steps take the
+    slope of its third, if that is no later than step `now`. A track of one position stands.
+    """
+    seen = ~np.isnan(paths)
+    rows = np.arange(len(paths))[:, None]
+    relative = np.where(seen, paths - paths[rows, seen.argmax(axis=1)[:, None]], 0)
+    age = np.nan_to_num(times - times[:, None], nan=-1)  # [position, step of the fit]
+    memory = max(memory, np.median(np.diff(times[: now + 1]))) if now else memory
+    weights = np.exp(-np.abs(age) / memory) * (age >= 0)
+    mass, mean, spread = (seen @ (weights * age**power) for power in range(3))
+    determinant = mass * spread - mean**2
+    slope = (relative @ weights) * mean - (relative @ (weights * age)) * mass
+    velocity = np.divide(slope, determinant, out=np.zeros_like(slope), where=determinant > 0)
+
+    count = seen.cumsum(axis=1)
+    settled = (count >= np.minimum(count[:, now, None], 3)).argmax(axis=1)[:, None]
+    return np.where(seen, velocity[rows, np.maximum(np.arange(paths.shape[1]), settled)], BLANK)
+
+
+def extrapolated(paths: Paths, times: Float[np.ndarray, "steps"]) -> tuple[np.ndarray, np.ndarray]:
+    """Where each track is at the last step if it went on from its latest position, and its velocity."""
+    latest = paths.shape[1] - 1 - (~np.isnan(paths))[:, ::-1].argmax(axis=1)
+    rows = np.arange(len(paths))
+    velocity = fitted_velocities(paths, times, paths.shape[1] - 1)[rows, latest]
+    return paths[rows, latest] + velocity * (times[-1] - times[latest]), velocity
+
+
+def filled_headings(
+    headings: Float[np.ndarray, "tracks steps"], velocities: Paths, now: int
+) -> Float[np.ndarray, "tracks steps"]:
+    """A blank heading is the direction of motion, or else the track's latest, or its first up to step `now`, or 0."""
+    headings = np.where(np.isnan(headings) & (np.abs(velocities) > _MOVING), np.angle(velocities), headings)
+    known = ~np.isnan(headings)
+    first = known[:, : now + 1].argmax(axis=1)[:, None]
+    source = np.maximum.accumulate(np.where(known, np.arange(known.shape[1]), first), axis=1)
+    return np.nan_to_num(np.take_along_axis(headings, source, axis=1))
+
+
+def roughness(paths: Paths) -> float:
+    """The deviation in metres of the white noise that would bend the tracks as much as they bend from step to step.
+
+    It is a median, so real turns and single jumps hardly count. NaN if the tracks are too short to tell.
+    """
+    bends = np.abs(np.diff(paths, n=2, axis=1))
+    bends = bends[~np.isnan(bends)]
+    # A second difference has six times the variance of the noise, and the median length of a 2-D normal is 1.177.
+    return float(np.median(bends)) / (1.177 * 6**0.5) if len(bends) >= _FEWEST_BENDS else np.nan
+
+
+def as_complex(points: Float[np.ndarray, "*shape 2"]) -> Complex[np.ndarray, "*shape"]:
+    return np.ascontiguousarray(points, np.float64).view(np.complex128)[..., 0]
+
+
+def as_points(vectors: Complex[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape 2"]:
+    return np.ascontiguousarray(vectors, np.complex128)[..., None].view(np.float64)

@@ -1,0 +1,160 @@
+"""Lets a model of one clock forecast scenes of any other. Scenes are resampled to its clock, and forecasts back."""
+
+import dataclasses
+import functools
+import logging
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from data_pipeline import clocks
+from data_pipeline.errors import InputError
+from data_pipeline.scene import DatasetSpec, Scene, Scenes
+from data_pipeline.store.reading import Split
+from jaxmotion import regions
+from jaxmotion.forecast import Forecast
+from jaxmotion.inference.plans import Given, checked_plans
+from jaxmotion.inference.single_scene import Result, SceneForecaster
+
+log = logging.getLogger(__name__)
+
+
+class AnyClock:
+    """Wraps a forecaster, and answers each scene on that scene's clock."""
+
+    def __init__(self, forecaster: SceneForecaster, quiet: bool = False):
+        self.forecaster = forecaster
+        self.spec = forecaster.spec
+        self._quiet = quiet
+        self._told: set[DatasetSpec] = set()
+
+    def forecast_one(
+        self, scene: Scene, agents: str = "all", given: Given | None = None, answers: DatasetSpec | None = None
+    ) -> Forecast:
+        """The plans and the forecast have the future steps of `answers`, which is the scene's spec by default."""
+        own = _on_clock(scene, self.spec)
+        answers = answers or scene.spec
+        self._tell(answers)
+        plans = checked_plans(scene, given, answers)
+        if answers.clock[1:] == self.spec.clock[1:]:
+            return self.forecaster.forecast_one(own, agents, plans)
+        present = dict(zip(scene.tracks.ids, scene.past[:, -1], strict=True))
+        plans = {track: _plan_on_clock(present[track], plan, answers, self.spec) for track, plan in plans.items()}
+        return _forecast_on_clock(self.forecaster.forecast_one(own, agents, plans), own, answers)
+
+    def map(self, scenes: Scenes, keep: Callable[[Scene, Forecast], Result], agents: str = "all") -> Iterator[Result]:
+        """As `SceneForecaster.map`. `keep` gets the scene as it was given."""
+
+        def answered(own: Scene, forecast: Forecast) -> Result:
+            scene = own.original if isinstance(own, _Resampled) and own.original else own
+            self._tell(scene.spec)
+            if scene.spec.clock[1:] != self.spec.clock[1:]:
+                forecast = _forecast_on_clock(forecast, own, scene.spec)
+            return keep(scene, forecast)
+
+        if len(scenes):
+            require_horizon(self.spec, _checked(scenes[0]).spec)
+        if isinstance(scenes, list | tuple):
+            scenes = [_on_clock(scene, self.spec) for scene in scenes]
+        elif not (isinstance(scenes, Split) and len(scenes) and scenes[0].spec.clock == self.spec.clock):
+            scenes = _OnClock(scenes, self.spec)
+        return self.forecaster.map(scenes, answered, agents)
+
+    def forecast(self, scenes: Scenes, agents: str = "all") -> Iterator[Forecast]:
+        return self.map(scenes, lambda scene, forecast: forecast.select(scene, agents), agents)
+
+    def _tell(self, spec: DatasetSpec) -> None:
+        if spec in self._told or self._quiet:
+            return
+        self._told.add(spec)
+        if spec.clock != self.spec.clock:
+            log.warning(
+                "The model was trained on %s, and the scenes are of %s. They are resampled to its steps, and its "
+                "forecasts back to theirs.",
+                *(self.spec, spec),
+            )
+        elif not self.spec.matches(spec):
+            log.info("The model was trained on %s, and the scenes are of %s.", self.spec.name, spec.name)
+
+
+def require_horizon(model: DatasetSpec, wanted: DatasetSpec) -> None:
+    if clocks.horizon(wanted) > (most := clocks.horizon(model)):
+        raise InputError(
+            f"The model was trained on {model} and forecasts {most:g} s, but {wanted} needs "
+            f"{clocks.horizon(wanted):g} s. Cut the future short with --horizon {most:g}, "
+            f"which in Python is horizon={most:g}, or train a run with the longer one."
+        )
+
+
+def _forecast_on_clock(forecast: Forecast, scene: Scene, clock: DatasetSpec) -> Forecast:
+    """A forecast for `scene`, at the future steps of `clock`, which must end no later."""
+    assert forecast.seconds is not None and forecast.future_headings is not None
+    seconds = clocks.future_times(clock)
+    rows = [scene.tracks.ids.index(track) for track in forecast.track_ids]
+    present = scene.past[rows, -1][:, None, None]
+    smooth = _interpolation(tuple(forecast.seconds), tuple(seconds), through_zero=True)
+    linear = _interpolation(tuple(forecast.seconds), tuple(seconds), through_zero=False)
+    moved = dataclasses.replace(
+        forecast,
+        trajectories=present + smooth @ (forecast.trajectories - present),
+        worlds=forecast.worlds and _forecast_on_clock(forecast.worlds, scene, clock),
+        scales=None if forecast.scales is None else linear @ forecast.scales,
+    )
+    if forecast.spread is not None:
+        spread = regions.from_covariances(linear @ regions.as_covariances(forecast.spread))
+        moved = dataclasses.replace(moved, spread=spread)
+    return moved.with_motion(seconds, np.angle(np.exp(1j * forecast.future_headings) @ linear.T))
+
+
+@functools.lru_cache(16)
+def _interpolation(
+    known: tuple[float, ...], wanted: tuple[float, ...], through_zero: bool
+) -> Float[np.ndarray, "wanted known"]:
+    """The matrix of a cubic spline that is 0 at the present, or else of straight lines that start level."""
+    if not through_zero:
+        return np.stack([np.interp(wanted, known, column) for column in np.eye(len(known))], axis=1)
+    from scipy import interpolate  # it takes a while to import
+
+    return interpolate.CubicSpline([0, *known], np.eye(len(known) + 1))(wanted)[:, 1:]
+
+
+def _plan_on_clock(present: np.ndarray, plan: np.ndarray, own: DatasetSpec, clock: DatasetSpec) -> np.ndarray:
+    """Beyond its end, it goes on at its last velocity."""
+    points = np.vstack([present, plan])
+    places = clocks.future_times(clock) / own.step_seconds
+    before = np.minimum(places.astype(int), len(plan) - 1)
+    return points[before] + (places - before)[:, None] * (points[before + 1] - points[before])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Resampled(Scene):
+    """A scene that carries its original through the loader."""
+
+    original: Scene | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnClock:
+    scenes: Scenes
+    clock: DatasetSpec
+
+    def __len__(self) -> int:
+        return len(self.scenes)
+
+    def __getitem__(self, index: int) -> Scene:
+        return _on_clock(self.scenes[index], self.clock)
+
+
+def _checked(scene: Scene) -> Scene:
+    if not isinstance(scene, Scene):
+        raise InputError(f"A scene is needed, not a {type(scene).__name__}. Make one with make_scene or read_scene.")
+    return scene
+
+
+def _on_clock(scene: Scene, clock: DatasetSpec) -> Scene:
+    if _checked(scene).spec.clock == clock.clock:
+        return scene
+    require_horizon(clock, scene.spec)
+    own = clocks.resampled(scene, clock)
+    return _Resampled(**{field.name: getattr(own, field.name) for field in dataclasses.fields(Scene)}, original=scene)
