@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import logging
 import numbers
 import os
 from collections.abc import Iterable, Mapping
@@ -13,9 +14,11 @@ from data_pipeline.errors import InputError
 from data_pipeline.readers import simulated
 from data_pipeline.readers.base import RawDataset
 from data_pipeline.scene import DatasetSpec, Scene, Scenes
+from data_pipeline.store import origins
 from data_pipeline.store.reading import Store
 from data_pipeline.system.files import PathLike
 from jaxmotion.forecast import Forecast
+from jaxmotion.runs import peek
 from jaxmotion.runs.config import load_config, override
 from jaxmotion.runtime.failures import Stopped
 
@@ -23,6 +26,8 @@ if TYPE_CHECKING:
     from jaxmotion.inference.predictor import Predictor
 
 Which = Literal["best", "last"]
+
+log = logging.getLogger(__name__)
 
 
 def simulate(count: int, seed: int = 0) -> Scenes:
@@ -57,6 +62,11 @@ def write_store(
     """
     from data_pipeline.store import writing
 
+    origins.require_apart(data, *(scenes.values() if isinstance(scenes, Mapping) else [scenes]))
+    if split != "train" and isinstance(scenes, Mapping | RawDataset):
+        log.warning("split=%r is not used, since these scenes come with the names of their splits.", split)
+    if (workers or skip_broken) and not isinstance(scenes, RawDataset):
+        log.warning("workers and skip_broken are not used, since scenes is no RawDataset.")
     if isinstance(scenes, RawDataset):
         raw = scenes._replace(spec=_with_protocol(scenes.spec))
         return writing.write_store(raw, os.path.expanduser(data), workers, skip_broken)
@@ -80,6 +90,7 @@ def fit(config: ConfigDict | PathLike, data: PathLike, workdir: PathLike, *, che
     config = copy.deepcopy(config) if isinstance(config, ConfigDict) else load_config(config)
     override(config, {})  # checks what the caller has changed
     store = Store(os.path.expanduser(data))
+    origins.require_apart(workdir, store)
     _require_checkpoint(checkpoint)
 
     from jaxmotion.runtime import cluster
@@ -104,7 +115,10 @@ def load(folder: PathLike, *others: PathLike, checkpoint: Which = "best") -> "Pr
 
     from jaxmotion.inference.predictor import Predictor
 
-    return Predictor([os.path.expanduser(path) for path in (folder, *others)], checkpoint)
+    folders = [os.path.expanduser(path) for path in (folder, *others)]
+    for export in filter(peek.is_export, folders if checkpoint == "last" else ()):
+        log.warning("%s is an export, which has one set of weights. The choice of a checkpoint is not used.", export)
+    return Predictor(folders, checkpoint)
 
 
 def evaluate(
@@ -129,17 +143,21 @@ def evaluate(
     scenes = Store(os.path.expanduser(data)).split(split) if isinstance(data, str | os.PathLike) else data
     if not len(scenes):
         raise InputError("data holds no scene. Give a store, or a list of Scenes with their futures.")
+    if split != "val" and scenes is data:
+        log.warning("split=%r is not used, since data is no store.", split)
+    if per_scene:
+        origins.require_apart(per_scene, scenes, model, against)
     other = None if against is None else _loaded(against)
     return summarise(_loaded(model), scenes, other, per_scene and os.path.expanduser(per_scene))
 
 
-def save_plot(path: PathLike, scene: Scene, forecast: Forecast) -> None:
+def save_plot(path: PathLike, scene: Scene, forecast: Forecast | None = None) -> None:
     """Draws the lanes, the pasts, the truth if it is known, and the forecasts.
 
     Args:
         path: a `.png`, an `.svg` or an animated `.gif`.
         scene: the scene.
-        forecast: a Predictor's, for that scene.
+        forecast: a Predictor's, for that scene. None draws the scene alone.
     """
     from jaxmotion.display import scene_plot  # Matplotlib takes a while to import
 

@@ -12,7 +12,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("bench", __doc__)
     parser.add_config()
     parser.add_data()
-    parser.add_argument("--scenes", type=int, default=512, metavar="N", help="how many to time (default: 512)")
+    parser.add_argument(
+        "--scenes", type=cli.positive(int), default=512, metavar="N", help="how many to time (default: 512)"
+    )
     parser.add_json()
     args = parser.parse(argv)
 

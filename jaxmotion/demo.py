@@ -15,10 +15,12 @@ _HIVT = "hivt_64:short"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = cli.Parser("demo", __doc__)
+    parser = cli.Parser("demo", __doc__, writes=["workdir"])
     parser.add_config(default="")
     parser.add_argument("--workdir", type=Path, metavar="RUN", help="default: runs/demo")
-    parser.add_argument("--scenes", type=int, default=1200, metavar="N", help="to train on (default: 1200)")
+    parser.add_argument(
+        "--scenes", type=cli.positive(int), default=1200, metavar="N", help="to train on (default: 1200)"
+    )
     args = parser.parse(argv)
 
     from jaxmotion.runs.config import load_config

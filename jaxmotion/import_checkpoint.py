@@ -12,7 +12,7 @@ from jaxmotion import cli
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = cli.Parser("import_checkpoint", __doc__)
+    parser = cli.Parser("import_checkpoint", __doc__, writes=["workdir"])
     parser.add_argument("checkpoint", type=Path, metavar="F.ckpt", help="a checkpoint of ZikangZhou/HiVT")
     parser.add_argument("--workdir", required=True, metavar="RUN", help="a new folder")
     args = parser.parse(argv)
@@ -22,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     file = TorchFile(args.checkpoint)  # a bad file is refused before the seconds that Flax and Orbax take to load
 
     from jaxmotion.converters.hivt_checkpoint import import_hivt
+    from jaxmotion.runs.leftovers import clear_killed_import
 
+    clear_killed_import(args.workdir)
     architecture = import_hivt(file, args.workdir)
     width = architecture.config.model.width
     count = architecture.parameter_count

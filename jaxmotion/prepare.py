@@ -14,7 +14,7 @@ from jaxmotion import cli
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = cli.Parser("prepare", __doc__)
+    parser = cli.Parser("prepare", __doc__, writes=["data"])
     parser.add_argument(
         "raw", type=Path, nargs="+", metavar="RAW", help="a dataset's folder, or tables or folders of them"
     )

@@ -11,7 +11,7 @@ from jaxmotion.runtime.failures import Stopped
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = cli.Parser("train", __doc__)
+    parser = cli.Parser("train", __doc__, writes=["workdir"])
     parser.add_config()
     parser.add_data()
     parser.add_argument("--workdir", required=True, metavar="RUN", help="the folder for checkpoints and logs")

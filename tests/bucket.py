@@ -4,8 +4,7 @@ import fsspec
 from etils.epath import backend
 from fsspec.implementations.memory import MemoryFileSystem
 
-from data_pipeline.system import storage
-from jaxmotion.runs import lock
+from data_pipeline.system import locks, storage
 
 
 class HttpError(Exception):
@@ -85,6 +84,6 @@ def mount(monkeypatch):
     """Puts a new bucket behind gs://, and shortens all waits."""
     bucket, local = Bucket(), fsspec.filesystem("file")
     monkeypatch.setattr(backend.fsspec_backend, "_get_filesystem", lambda name: bucket if name == "gcs" else local)
-    monkeypatch.setattr(lock, "RENEW_SECONDS", 0.05)
+    monkeypatch.setattr(locks, "RENEW_SECONDS", 0.05)
     monkeypatch.setattr(storage, "PAUSES", (0,) * len(storage.PAUSES))
     return bucket

@@ -1,38 +1,43 @@
-"""Grain makes the batches ahead of their steps, in a thread or in worker processes."""
+"""Grain makes the batches ahead of their steps, in a thread or with the help of worker processes."""
 
-import itertools
-import signal
+import contextlib
+import functools
+import pickle
+import queue
 from collections.abc import Callable, Generator
 from typing import TypeVar
 
-import grain
-from absl import flags
-
-from data_pipeline.system import parallel
+from data_pipeline.system.workers import Worker
 
 Batch = TypeVar("Batch")
 
 
 def prefetched(make: Callable[[int], Batch], start: int, stop: int, workers: int) -> Generator[Batch, None, None]:
-    """`make` of each step from `start` up to `stop`, in order. With 0 workers, a thread makes them."""
-    steps = grain.MapDataset.range(start, stop)
-    dataset = steps.map(make).to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))
-    if workers:
-        if not flags.FLAGS.is_parsed():  # Grain reads its own flags
-            flags.FLAGS.mark_as_parsed()
-        dataset = dataset.mp_prefetch(
-            grain.MultiprocessingOptions(workers, per_worker_buffer_size=2), _leave_signals_to_parent
-        )
-    iterator = iter(dataset)
+    """`make` of each step from `start` up to `stop`, in order. With 0 workers, a thread makes them.
+
+    Grain's own worker processes would cost shared memory, and two open files for each array of a batch.
+    """
+    import grain  # here, since workers import this module and don't need it
+
+    if start >= stop:
+        return
+    workers = min(workers, stop - start)
+    with contextlib.ExitStack() as started:
+        if workers:
+            work = pickle.dumps(make)
+            idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+            for _ in range(workers):
+                idle.put(started.enter_context(contextlib.closing(Worker(work))))
+            make = functools.partial(_in_a_worker, idle)
+        threads = max(workers, 1)
+        options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=2 * threads)
+        batches = iter(grain.MapDataset.range(start, stop).map(make).to_iter_dataset(options))
+        yield from started.enter_context(contextlib.closing(batches))
+
+
+def _in_a_worker(idle: "queue.SimpleQueue[Worker]", step: int) -> Batch:  # type: ignore[type-var]
+    worker = idle.get()
     try:
-        with parallel.without_main_script():  # the first batch starts the workers
-            first = list(itertools.islice(iterator, 1))
-        yield from itertools.chain(first, iterator if first else ())
+        return worker(step)
     finally:
-        iterator.close()
-
-
-def _leave_signals_to_parent(worker: int, workers: int) -> None:
-    """Slurm and Ctrl-C signal every process of a job. Workers must go on until training has its checkpoint."""
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, signal.SIG_IGN)
+        idle.put(worker)

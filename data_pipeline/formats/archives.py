@@ -11,11 +11,9 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-import filelock
-
 from data_pipeline.errors import InputError
 from data_pipeline.formats import kinds, text
-from data_pipeline.system import files, limits
+from data_pipeline.system import files, limits, locks
 from data_pipeline.system.files import file_stamp
 
 _ARCHIVES = (".tar", ".tgz", ".zip")
@@ -39,7 +37,7 @@ def unpacked(archive: Path) -> Path:
     with archive.open("rb") as file:
         kinds.refuse_placeholder(archive, file.peek())
     target = files.cache_folder("unpacked") / f"{archive.name}-{files.fingerprint(file_stamp([archive]))}"
-    with filelock.FileLock(f"{target}.lock"):
+    with locks.held(f"{target}.lock"):
         if not target.exists():
             log.info("Unpacking %s into %s, which you may delete afterwards.", archive, target)
             draft = target.with_name(f"{target.name}.draft")

@@ -1,24 +1,42 @@
 """Reads a store: a TFDS ArrayRecord dataset of Scenes, with `store.json` beside it."""
 
+import bisect
 import copy
 import functools
 import hashlib
+import itertools
+import json
 import os
-import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
-import filelock
 import numpy as np
 
 from data_pipeline.errors import InputError
 from data_pipeline.scene import DatasetSpec, Scene
-from data_pipeline.system import files
+from data_pipeline.system import files, locks
 
 FORMAT_VERSION = 3  # the newest; a store is written in the oldest version that can hold it
 MANIFEST = "store.json"
 TFDS_METADATA = ("dataset_info.json", "features.json")
+
+
+class Damaged(InputError):
+    """A store with a file that is missing or has changed."""
+
+    def __init__(self, path: files.PathLike, fault: str):
+        super().__init__(path, fault)
+        self.fault = fault
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} is damaged: {self.fault}. Copy it again, or run its `jaxmotion prepare` again."
+
+
+class _Shard(NamedTuple):
+    start: int  # the number of its first scene
+    path: Path
+    stamp: str
 
 
 def is_store(path: files.PathLike) -> bool:
@@ -26,20 +44,26 @@ def is_store(path: files.PathLike) -> bool:
 
 
 class Store:
+    """A folder of prepared scenes. `spec` gives their horizons, and `split(name)` the scenes."""
+
     def __init__(self, path: files.PathLike):
         self.path = files.join(path)
         if not is_store(path):
             state = "is not a finished store" if files.exists(self.path) else "does not exist"
             raise InputError(f"{path} {state}. Make it with `jaxmotion prepare RAW --data {path}`.")
-        manifest = files.read_versioned(self.path / MANIFEST, FORMAT_VERSION)
         try:
+            manifest = files.read_versioned(self.path / MANIFEST, FORMAT_VERSION)
             self.spec = DatasetSpec(**manifest["dataset"])
             self.source: str = manifest["source"]
             self.splits: dict[str, dict[str, Any]] = manifest["splits"]
-        except (KeyError, TypeError) as error:
-            raise InputError(
-                f"{self.path / MANIFEST} is damaged ({error!r}). Copy or prepare the store again."
-            ) from None
+            fields = {"scenes": int, "fingerprint": str, "shards": dict}
+            is_whole = all(isinstance(own[key], kind) for own in self.splits.values() for key, kind in fields.items())
+        except files.NewerFormat:
+            raise
+        except (InputError, KeyError, TypeError, AttributeError):
+            is_whole = False
+        if not is_whole:
+            raise Damaged(self.path, f"{MANIFEST} is not a whole record")
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)
@@ -93,15 +117,12 @@ class Split:
         part.fingerprint = files.fingerprint([self.store.splits[self.name]["fingerprint"], chosen])
         return part
 
-    def _record(self, index: int) -> bytes:
-        with _READING:
-            try:
-                return self._source[index]
-            except (RuntimeError, ValueError, IndexError) as error:
-                raise self._damaged(f"scene {index} of {self.name!r} can't be read: {error}") from None
-
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("_source", "_decoder")}
+        return {key: value for key, value in vars(self).items() if key not in ("_shards", "_decoder")}
+
+    def require_metadata(self) -> None:
+        """Raises Damaged unless TFDS's files are whole, and the shards have their sizes."""
+        _ = self._shards
 
     @functools.cached_property
     def _decoder(self) -> Any:
@@ -109,32 +130,58 @@ class Split:
 
         return records.Decoder(self._record, self.store.spec)
 
+    def _record(self, number: int) -> bytes:
+        from data_pipeline.store.shard_reader import read_record
+
+        shard = self._shards[bisect.bisect(self._shards, number, key=lambda shard: shard.start) - 1]
+        try:
+            return read_record(shard.path, shard.stamp, number - shard.start)
+        except (RuntimeError, ValueError, IndexError) as error:
+            if files.is_remote(self.store.path):
+                files.remove(shard.path)  # so that the next run copies it again
+            raise Damaged(self.store.path, f"{shard.path.name} can't be read ({error})") from None
+
     @functools.cached_property
-    def _source(self) -> Any:
+    def _shards(self) -> list[_Shard]:
+        sizes = self.store.splits[self.name]["shards"]
+        folder = self._local_copy(sizes) if files.is_remote(self.store.path) else Path(self.store.path).absolute()
+        for name in (*TFDS_METADATA, *sizes):
+            if not (folder / name).exists():
+                raise Damaged(self.store.path, f"{name} is missing")
+            if name in sizes and (folder / name).stat().st_size != sizes[name]:
+                raise Damaged(self.store.path, f"{name} should have {sizes[name]} bytes")
+        starts = itertools.accumulate(self._lengths(folder), initial=0)
+        return [
+            _Shard(start, folder / name, files.file_stamp([folder / name]))
+            for start, name in zip(starts, sorted(sizes), strict=False)
+        ]
+
+    def _lengths(self, folder: Path) -> list[int]:
+        """How many scenes each shard has."""
         import tensorflow_datasets as tfds
 
-        shards = self.store.splits[self.name]["shards"]
-        folder = self._local_copy(shards) if files.is_remote(self.store.path) else Path(self.store.path)
-        for name in (*TFDS_METADATA, *shards):
-            if not (folder / name).exists():
-                raise self._damaged(f"{name} is missing")
-            if name in shards and (folder / name).stat().st_size != shards[name]:
-                raise self._damaged(f"{name} should have {shards[name]} bytes")
-        builder = tfds.builder_from_directory(os.fspath(folder.absolute()))
-        return builder.as_data_source(split=self.name, deserialize_method=tfds.decode.DeserializeMethod.RAW_BYTES)
+        for name in TFDS_METADATA:
+            try:
+                json.loads((folder / name).read_bytes())
+            except (ValueError, RecursionError):
+                raise Damaged(self.store.path, f"{name} is not a whole record") from None
+        try:
+            lengths = tfds.builder_from_directory(os.fspath(folder)).info.splits[self.name].shard_lengths
+        except Exception as error:  # of TFDS and of protobuf, of many kinds
+            raise Damaged(self.store.path, f"{' or '.join(TFDS_METADATA)} has changed ({error!r:.200})") from None
+        split = self.store.splits[self.name]
+        if (sum(lengths), len(lengths)) != (split["scenes"], len(split["shards"])):
+            raise Damaged(self.store.path, f"{TFDS_METADATA[0]} and {MANIFEST} count other scenes")
+        return list(lengths)
 
-    def _local_copy(self, shards: dict[str, int]) -> Path:
+    def _local_copy(self, sizes: dict[str, int]) -> Path:
         """Training reads scenes in random order, which would cost a request each in an object store."""
         folder = files.cache_folder("stores", self.store.splits[self.name]["fingerprint"])
-        with filelock.FileLock(folder / ".lock"):
-            for name in (*TFDS_METADATA, *shards):
-                if not (folder / name).exists():
+        with locks.held(folder / ".lock"):
+            for name in (*TFDS_METADATA, *sizes):
+                if not (folder / name).exists() or (folder / name).stat().st_size != sizes.get(name):
+                    if not files.exists(self.store.path / name):
+                        raise Damaged(self.store.path, f"{name} is missing")
                     with files.atomic(folder / name) as draft:
                         files.copy_file(self.store.path / name, draft)
         return folder
-
-    def _damaged(self, fault: str) -> InputError:
-        return InputError(f"{self.store.path} is damaged: {fault}. Copy or prepare it again.")
-
-
-_READING = threading.Lock()  # a source opens its files lazily, and its readers keep a position

@@ -1,41 +1,47 @@
 """Writes a store. Finished shards survive an interruption or a broken input file."""
 
 import contextlib
+import dataclasses
 import hashlib
+import logging
 import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
-import filelock
 import tensorflow_datasets as tfds
 
 from data_pipeline.errors import InputError
 from data_pipeline.readers.base import RawDataset
 from data_pipeline.scene import DatasetSpec, Scene
-from data_pipeline.store import records, shards
-from data_pipeline.store.reading import FORMAT_VERSION, MANIFEST, Store, is_store
+from data_pipeline.store import records, shards, soundness
+from data_pipeline.store.reading import FORMAT_VERSION, MANIFEST, Damaged, Store, is_store
 from data_pipeline.store.shards import Draft
-from data_pipeline.system import files, parallel
+from data_pipeline.system import files, locks, parallel
+from data_pipeline.system.overwriting import STORE_FILES, UNFINISHED, is_among
 
-UNFINISHED = "unfinished"
 SKIPPED = "skipped.txt"
 _WITH_PROTOCOL = 3  # the first format version that has one
 _GO_ON = "Then run the same command again: finished work is kept. With --skip-broken it goes on without these files."
 
+log = logging.getLogger("jaxmotion")
+
 
 def write_store(raw: RawDataset, path: files.PathLike, workers: int | None = None, skip_broken: bool = False) -> Store:
-    """From raw files. A store that already holds them is left as it is."""
+    """From raw files. A store that already holds them is left as it is, or mended if it is damaged."""
     planned = shards.plan(raw, _local_folder(path) / UNFINISHED)
     source = files.fingerprint([shard.path.name for shard in planned])
-    if is_store(path):
-        return _require_source(path, raw.spec, source, "files")
+    spec = raw.spec
+    if store := _existing(path):
+        spec = _require_source(store, spec, source, "files")
+        if _is_sound(store):
+            return _kept(store, spec)
     with _building(path):
         drafts = shards.from_files(planned, workers or parallel.cores())
         if _faults(drafts) and not skip_broken:
             raise InputError("\n".join([*_faults(drafts), _GO_ON]))
-        _finish(path, raw.spec, source, drafts)
+        _finish(path, spec, source, drafts)
     return Store(path)
 
 
@@ -51,13 +57,18 @@ def write_scenes(
     def source(spec: DatasetSpec, drafts: list[Draft]) -> str:
         return files.fingerprint([str(spec), *(draft.path.name for draft in drafts)])
 
-    if is_store(path):
+    if store := _existing(path):
         with tempfile.TemporaryDirectory() as aside:
             spec, drafts = shards.from_memory(splits, Path(aside))
-            return _require_source(path, with_protocol(spec), source(spec, drafts), "scenes")
-    with _building(path):
-        spec, drafts = shards.from_memory(splits, _local_folder(path) / UNFINISHED)
-        _finish(path, with_protocol(spec), source(spec, drafts), drafts)
+            spec = _require_source(store, with_protocol(spec), source(spec, drafts), "scenes")
+            if _is_sound(store):
+                return _kept(store, spec)
+            with _building(path):
+                _finish(path, spec, store.source, drafts)
+    else:
+        with _building(path):
+            spec, drafts = shards.from_memory(splits, _local_folder(path) / UNFINISHED)
+            _finish(path, with_protocol(spec), source(spec, drafts), drafts)
     return Store(path)
 
 
@@ -68,34 +79,62 @@ def _local_folder(path: files.PathLike) -> Path:
     return Path(path).absolute()
 
 
-def _require_source(path: files.PathLike, spec: DatasetSpec, source: str, what: str) -> Store:
-    if (store := Store(path)).source != source:
-        raise InputError(f"{path} already holds a store of other {what}. Give another --data, or delete it.")
-    if spec.protocol and spec.protocol != store.spec.protocol:
+def _existing(path: files.PathLike) -> Store | None:
+    """None too for a store that no longer says what it holds."""
+    try:
+        return Store(path) if is_store(path) else None
+    except Damaged as error:
+        log.warning("%s is damaged: %s. Writing it again.", path, error.fault)
+        return None
+
+
+def _require_source(store: Store, spec: DatasetSpec, source: str, what: str) -> DatasetSpec:
+    """Gives the spec that the store is to have: it keeps its protocol unless another is asked for."""
+    if store.source != source:
+        raise InputError(f"{store.path} already holds a store of other {what}. Give another --data, or delete it.")
+    return dataclasses.replace(spec, protocol=spec.protocol or store.spec.protocol)
+
+
+def _is_sound(store: Store) -> bool:
+    if fault := soundness.damage(store):
+        log.warning("%s is damaged: %s. Writing it again.", store.path, fault)
+    return not fault
+
+
+def _kept(store: Store, spec: DatasetSpec) -> Store:
+    if not files.is_remote(store.path):
+        shutil.rmtree(store.path / UNFINISHED, ignore_errors=True)  # a kill at the very end leaves it
+    if spec.protocol != store.spec.protocol:
+        log.warning("From now on %s is scored by the protocol %s.", store.path, spec.protocol)
         manifest = files.read_versioned(store.path / MANIFEST, FORMAT_VERSION)
         changes = {"format_version": _WITH_PROTOCOL, "dataset": spec.as_record()}
         files.write_json(store.path / MANIFEST, manifest | changes)
-    return Store(path)
+    return Store(store.path)
 
 
 @contextlib.contextmanager
 def _building(path: files.PathLike) -> Iterator[None]:
-    """Holds the folder. The drafts stay if the block fails."""
+    """Holds the folder, which is new or has what is left of a store. The drafts stay if the block fails."""
     folder = _local_folder(path)
     entries = files.visible_entries(path)
-    if entries and not (folder / UNFINISHED).exists():
+    was_a_store = any(name.startswith("scenes-") and is_among(name, STORE_FILES) for name in entries)
+    if entries and not (was_a_store or _has_manifest_of_ours(path) or (folder / UNFINISHED).exists()):
         raise InputError(f"{path} is not empty (it holds {entries[0]}). Give a new folder as --data.")
-    (folder / UNFINISHED).mkdir(parents=True, exist_ok=True)
-    try:
-        with filelock.FileLock(folder / UNFINISHED / "lock", timeout=0):
-            yield
-    except filelock.Timeout:
-        raise InputError(f"Another process is preparing {path}. Wait for it, or give another --data.") from None
+    refusal = f"Another process is preparing {path}. Wait for it, or give another --data."
+    with locks.held(folder / UNFINISHED / "lock", refusal):
+        yield
     shutil.rmtree(folder if files.is_remote(path) else folder / UNFINISHED)
+
+
+def _has_manifest_of_ours(path: files.PathLike) -> bool:
+    with contextlib.suppress(InputError):
+        return bool(Store(path))
+    return False
 
 
 def _finish(path: files.PathLike, spec: DatasetSpec, source: str, drafts: list[Draft]) -> None:
     folder = _local_folder(path)
+    soundness.warn_of_leaks(drafts)
     version = max((shards.format_version(draft) for draft in drafts if draft.scenes), default=1)
     manifest = {
         "format_version": max(version, _WITH_PROTOCOL) if spec.protocol else version,
@@ -121,8 +160,9 @@ def _assemble(folder: Path, drafts: list[Draft], version: int) -> dict[str, dict
     """Gives the shards their TFDS names and metadata, and describes each split."""
     for split in {draft.split for draft in drafts} - {draft.split for draft in drafts if draft.scenes}:
         raise InputError("\n".join([*_faults(drafts), f"No scene of the split {split} is left. Mend or remove it."]))
-    for stale in folder.glob("scenes-*.array_record-*"):
-        stale.unlink()
+    for stale in [folder / name for name in files.visible_entries(folder) if is_among(name, STORE_FILES)]:
+        if stale.name != MANIFEST:  # until it is replaced, it says which scenes belong here
+            stale.unlink()
     splits = {}
     infos = []
     for split in dict.fromkeys(draft.split for draft in drafts):
@@ -134,7 +174,7 @@ def _assemble(folder: Path, drafts: list[Draft], version: int) -> dict[str, dict
             content = draft.path.read_bytes()
             digest.update(content)
             sizes[name] = len(content)
-            draft.path.replace(folder / name)
+            shutil.move(draft.path, folder / name)
         lengths = [draft.scenes for draft in own]
         infos.append(tfds.core.SplitInfo(name=split, shard_lengths=lengths, num_bytes=sum(sizes.values())))
         splits[split] = {

@@ -4,13 +4,14 @@ What is read, listed, copied or removed here is tried again when the storage fai
 """
 
 import contextlib
+import functools
 import hashlib
 import json
+import logging
 import os
 import shutil
 import stat
 import tempfile
-import uuid
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -18,7 +19,10 @@ from typing import Any, Literal
 from etils import epath
 
 from data_pipeline.errors import InputError
+from data_pipeline.system import drafts
 from data_pipeline.system.storage import PathLike, is_remote, retried
+
+log = logging.getLogger("jaxmotion")
 
 
 class NewerFormat(InputError):
@@ -63,10 +67,28 @@ def remove(path: PathLike) -> None:
 
 
 def cache_folder(*parts: str) -> Path:
-    """A local folder for things that can be made again."""
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmotion"
-    folder = Path(os.environ.get("JAXMOTION_CACHE") or default).joinpath(*parts).absolute()
-    folder.mkdir(parents=True, exist_ok=True)
+    """A local folder for things that can be made again. It is a temporary one if the usual one can't be written."""
+    default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxmotion"
+    usual = Path(os.path.expanduser(os.environ.get("JAXMOTION_CACHE") or default))
+    folder = usual.joinpath(*parts).absolute()
+    with contextlib.suppress(OSError):
+        if usual.parts[:1] != ("~",):  # a container's user may have no home
+            folder.mkdir(parents=True, exist_ok=True)
+    if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+        folder = _spare_cache(usual).joinpath(*parts)
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+@functools.cache
+def _spare_cache(usual: Path) -> Path:
+    """Only this user may write to it, since it holds compiled programs."""
+    folder = Path(tempfile.gettempdir(), f"jaxmotion-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if status.st_uid != os.getuid() or status.st_mode & 0o077:
+        folder = Path(tempfile.mkdtemp(prefix="jaxmotion-"))
+    log.warning("%s can't be written, so the cache is in %s. JAXMOTION_CACHE sets another folder.", usual, folder)
     return folder
 
 
@@ -92,8 +114,15 @@ def atomic(path: PathLike) -> Iterator[Path]:
     target = Path(path)
     if target.is_dir():
         raise InputError(f"{target} is a folder. Give the name of a file.")
+    if is_stream(target):
+        with tempfile.TemporaryDirectory() as folder:
+            yield (draft := Path(folder) / target.name)
+            with draft.open("rb") as reader, target.open("ab") as writer:
+                shutil.copyfileobj(reader, writer)
+        return
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{uuid.uuid4().hex[:8]}.draft")
+    drafts.clear_abandoned(target.parent)
+    draft = drafts.new_draft(target.parent)
     try:
         yield draft
         with draft.open("rb") as file:
@@ -105,6 +134,11 @@ def atomic(path: PathLike) -> Iterator[Path]:
         raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+def is_stream(path: Path) -> bool:
+    """Whether it is a pipe or a device, such as /dev/stdout, which must be written to and never replaced."""
+    return path.exists() and (not path.is_file() or str(path.parent) in ("/dev", "/dev/fd"))
 
 
 def output_format(path: PathLike, known: Collection[str]) -> str:

@@ -10,13 +10,20 @@ import types
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
+from data_pipeline.system.resources import cores
+
+__all__ = ["WORKER_ENVIRONMENT", "can_send", "cores", "in_processes"]
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# Otherwise each worker would start a thread for each core, and a plug-in that uses JAX would claim the accelerator.
+WORKER_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "JAX_PLATFORMS": "cpu",
+}
 
 
 def can_send(value: object) -> bool:
@@ -28,14 +35,19 @@ def can_send(value: object) -> bool:
 
 
 @contextlib.contextmanager
-def without_main_script() -> Iterator[None]:
+def _as_workers() -> Iterator[None]:
     """A process that is spawned inside doesn't run the user's script again, so the script needs no main guard."""
     main = sys.modules["__main__"]
     sys.modules["__main__"] = types.ModuleType("__main__")
+    before = {name: os.environ[name] for name in WORKER_ENVIRONMENT if name in os.environ}
+    os.environ.update(WORKER_ENVIRONMENT)
     try:
         yield
     finally:
         sys.modules["__main__"] = main
+        for name in WORKER_ENVIRONMENT:
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def in_processes(work: Callable[[Task], Result], tasks: Sequence[Task], workers: int) -> Iterator[Result]:
@@ -45,7 +57,7 @@ def in_processes(work: Callable[[Task], Result], tasks: Sequence[Task], workers:
         return
     pool = concurrent.futures.ProcessPoolExecutor(min(workers, len(tasks)), multiprocessing.get_context("spawn"))
     try:
-        with without_main_script():
+        with _as_workers():
             results = pool.map(work, tasks)
         yield from results
     finally:

@@ -1,5 +1,6 @@
 """How a command ends: its log, its error message and its exit status."""
 
+import errno
 import logging
 import os
 import re
@@ -9,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from data_pipeline.errors import InputError
+from data_pipeline.system import resources
 from data_pipeline.system.storage import StorageFault
 from jaxmotion.runtime.failures import RunFailed
 
@@ -20,6 +22,11 @@ _PEER_IS_GONE = re.compile(
     r"|remote process exited|stopped sending heartbeats",
     re.IGNORECASE | re.DOTALL,
 )
+_OUT_OF_MEMORY = re.compile(r"RESOURCE_EXHAUSTED.*(out of memory|allocat)", re.IGNORECASE | re.DOTALL)
+_LESS_MEMORY = (
+    "JAX takes 75% of a GPU at its start, so see that no other program uses it, "
+    "or set XLA_PYTHON_CLIENT_PREALLOCATE=false. In training, a lower train.pack_size needs less."
+)
 
 
 def run(main: Main, argv: Sequence[str] | None = None) -> None:
@@ -28,6 +35,7 @@ def run(main: Main, argv: Sequence[str] | None = None) -> None:
     log.handlers = [_AboveBars()]
     log.propagate = False
     log.setLevel(logging.INFO)
+    resources.allow_more_open_files()
     logging.getLogger("gcsfs").setLevel(logging.CRITICAL)  # it logs the traceback of each error that it raises
     try:
         main(argv)
@@ -35,20 +43,33 @@ def run(main: Main, argv: Sequence[str] | None = None) -> None:
         _fail(2, str(error))
     except StorageFault as error:
         _fail(2, f"{error}. Nothing was discarded. Check the network and your access, and run the same command again.")
+    except (RunFailed, ChildProcessError) as error:
+        _fail(1, str(error))
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        _fail(2, f"{place}{error.strerror or error}. Check the path, its permissions and the free space.")
-    except RunFailed as error:
-        _fail(1, str(error))
+        _fail(2, f"{place}{error.strerror or error}. {_remedy(error)}")
     except KeyboardInterrupt:
         _fail(130, "interrupted.")
     except Exception as error:
+        if isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error)):
+            _fail(1, f"memory ran out ({error!s:.300}). {_LESS_MEMORY}")
+        if "Unable to initialize backend" in str(error):
+            _fail(
+                2,
+                f"JAX can't use the accelerator: {error}\nInstall the [cuda] or the [tpu] extra, and check the driver.",
+            )
         if not _on_many_hosts():
             raise
         if _PEER_IS_GONE.search(str(error)):
             _fail(1, f"lost contact with another host ({error}). Start all hosts again to resume.")
         traceback.print_exc()
         _fail(1, "this host failed. The others will end too.")
+
+
+def _remedy(error: OSError) -> str:
+    if error.errno == errno.EMFILE:
+        return f"The limit is {resources.open_files()}. Raise it with `ulimit -n`, or start fewer workers."
+    return "Check the path, its permissions and the free space."
 
 
 class _AboveBars(logging.Handler):

@@ -3,9 +3,10 @@
 import argparse
 import logging
 import sys
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any
 
+from jaxmotion.cli import paths
 from jaxmotion.cli.arguments import table_name
 
 if TYPE_CHECKING:
@@ -15,12 +16,38 @@ if TYPE_CHECKING:
 _MANY_SCENES = 1000  # for fewer, starting more processes takes longer than they save
 
 
-class Parser(argparse.ArgumentParser):
-    """`doc` is the command's description, then an example."""
+log = logging.getLogger("jaxmotion")
 
-    def __init__(self, command: str, doc: str | None):
+
+class _OneValue(argparse.Action):
+    """As argparse's `store`, with a warning when a second value replaces the first."""
+
+    def __call__(self, _: Any, args: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        if flag:
+            _set(args.values_given, flag, value)
+        setattr(args, self.dest, value)
+
+
+def _set(values: dict[str, Any], flag: str, value: Any) -> None:
+    if values.get(flag, value) != value:
+        log.warning("%s takes one value, so %s replaces %s.", flag, value, values[flag])
+    values[flag] = value
+
+
+class Parser(argparse.ArgumentParser):
+    """A command's arguments. It refuses an output that is an input, or lies in one.
+
+    Args:
+        command: its name.
+        doc: its description, then an example.
+        writes: the arguments that it writes to, beside `out`, `json` and `per_scene`.
+    """
+
+    def __init__(self, command: str, doc: str | None, writes: Collection[str] = ()):
         formatter = argparse.RawDescriptionHelpFormatter
         super().__init__(f"jaxmotion {command}", description=doc, formatter_class=formatter, allow_abbrev=False)
+        self.register("action", None, _OneValue)
+        self._writes = writes
         self._takes_config = False
         self._words = [command]
         self._in_own_process = "jax" not in sys.modules  # and not called from a program that uses JAX
@@ -77,18 +104,23 @@ class Parser(argparse.ArgumentParser):
         )
 
     def parse(self, argv: Sequence[str] | None) -> argparse.Namespace:
-        """`--config.a.b=value` and `--config.a.b value` end up in `overrides`."""
+        """`--config.a.b=value` and `--config.a.b value` end up in `overrides`. `given` has the typed flags."""
         rest = []
-        overrides = {}
+        fields: dict[str, str] = {}
         self._words[1:] = sys.argv[1:] if argv is None else argv
         words = iter(self._words[1:])
         for word in words:
             if self._takes_config and word.startswith("--config."):
-                field, equals, value = word.removeprefix("--config.").partition("=")
-                overrides[field] = value if equals else next(words, "")
+                flag, equals, value = word.partition("=")
+                if not equals and (value := next(words, "--")).startswith("--"):
+                    self.error(f"{flag} needs a value, as in {flag}=VALUE")
+                _set(fields, flag, value)
             else:
                 rest.append(word)
-        args = self.parse_args(rest, argparse.Namespace(overrides=overrides))
+        overrides = {flag.removeprefix("--config."): value for flag, value in fields.items()}
+        given = {word.partition("=")[0] for word in rest if word.startswith("--")}
+        args = self.parse_args(rest, argparse.Namespace(overrides=overrides, given=given, values_given={}))
+        paths.guard(self._actions, args, self._writes)
         for plugin in args.plugin:
             from data_pipeline.system.plugins import use_plugin
 
@@ -105,7 +137,7 @@ class Parser(argparse.ArgumentParser):
 
         cluster.start()
         if not cluster.is_first_host():
-            logging.getLogger("jaxmotion").setLevel(logging.WARNING)
+            log.setLevel(logging.WARNING)
         return cluster.is_first_host()
 
     def start_jax_to_train(self, config: "ConfigDict") -> bool:

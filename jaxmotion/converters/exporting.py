@@ -9,10 +9,11 @@ import numpy as np
 from data_pipeline.batching import buckets
 from data_pipeline.errors import InputError
 from data_pipeline.system import files, progress
+from data_pipeline.system.overwriting import EXPORT_FILES, is_among
 from jaxmotion import models
 from jaxmotion.converters import onnx, stablehlo
 from jaxmotion.converters.forward import Forward
-from jaxmotion.inference.exported import FORMAT_VERSIONS, WEIGHTS, checksum
+from jaxmotion.inference.exported import FORMAT_VERSIONS, WEIGHTS, ExportFolder, checksum
 from jaxmotion.inference.packed import Forecaster
 from jaxmotion.models import weights
 from jaxmotion.runs.peek import EXPORT_MANIFEST
@@ -23,13 +24,12 @@ _CONVERTERS = {"stablehlo": stablehlo, "onnx": onnx}
 
 def export_run(run: Run, folder: files.PathLike, largest: float, format: str = "stablehlo") -> dict[str, Any]:
     """`largest` is the last bucket's size, in typical scenes."""
-    if entries := files.visible_entries(folder):
-        raise InputError(f"{folder} is not empty (it holds {entries[0]}). Give a new folder as --out.")
     converter = _CONVERTERS[format]
     forecaster = Forecaster(run.architecture, run.params, typical_size=run.typical_size)
     named = weights.by_name(run.params)
     np.savez(archive := io.BytesIO(), allow_pickle=False, **named)
     contents = {WEIGHTS: archive.getvalue()}
+    replaced = _replaceable(folder, contents[WEIGHTS], format)
     described = []
     ladder = buckets.ladder(forecaster.buckets[0].tolist(), largest)
     for number, bucket in enumerate(progress.bar("export", len(ladder), "shape", brief=True, iterable=ladder)):
@@ -61,10 +61,31 @@ def export_run(run: Run, folder: files.PathLike, largest: float, format: str = "
         "buckets": described,
         "sha256": {name: checksum(content) for name, content in contents.items()},
     }
+    for name in sorted(replaced - contents.keys(), key=lambda name: name != EXPORT_MANIFEST):
+        files.remove(files.join(folder, name))
     for name, content in contents.items():
         files.write_bytes(files.join(folder, name), content)
     files.write_json(files.join(folder, EXPORT_MANIFEST), manifest)  # last: it marks the export as finished
     return manifest
+
+
+def _replaceable(folder: files.PathLike, weights: bytes, format: str) -> set[str]:
+    """The files of an export that is unfinished, or has these weights in this format. Anything else is refused."""
+    entries = files.visible_entries(folder)
+    own = {name for name in entries if is_among(name, EXPORT_FILES)}
+    try:
+        export = ExportFolder(folder)
+        with export.manifest() as manifest:
+            is_free = (manifest["sha256"][WEIGHTS], export.format) == (checksum(weights), format)
+    except files.NewerFormat:
+        raise
+    except (InputError, FileNotFoundError):
+        is_free = own == set(entries) or any(name.startswith("bucket-") for name in own)
+        if entries == [WEIGHTS]:  # which may be the user's own
+            is_free = files.read_bytes(files.join(folder, WEIGHTS)) == weights
+    if not is_free:
+        raise InputError(f"{folder} is not empty (it holds {entries[0]}). Give a new folder as --out, or delete it.")
+    return own
 
 
 def _describe(arrays: dict[str, Any]) -> dict[str, str]:

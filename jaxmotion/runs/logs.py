@@ -30,10 +30,9 @@ def read_metrics(workdir: files.PathLike) -> list[dict[str, Any]]:
     path = files.join(workdir, METRICS)
     lines = []
     for line in files.read_bytes(path).splitlines() if files.exists(path) else ():
-        try:
-            lines.append(json.loads(line))
-        except ValueError:
-            continue
+        with contextlib.suppress(ValueError, TypeError, KeyError, RecursionError):
+            if isinstance((record := json.loads(line))["step"], int):
+                lines.append(record)
     return lines
 
 

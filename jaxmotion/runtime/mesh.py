@@ -11,11 +11,12 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
-from data_pipeline.system import parallel
+from data_pipeline.system import resources
 from jaxmotion.ops import precision, tiles
 from jaxmotion.runtime import cluster
 
 AXIS = "packs"
+_BYTES_A_WORKER = 1 << 30  # with its twin in validation, and as much again for the rest of the run
 
 
 class Devices:
@@ -89,6 +90,9 @@ class Devices:
 
 
 def loader_workers(config: ConfigDict) -> int:
+    """The config's number. Its default is none on a CPU, and else as many as the cores and the memory allow."""
     if config.train.loader_workers >= 0:
         return config.train.loader_workers
-    return 0 if jax.default_backend() == "cpu" else min(max(parallel.cores() - 2, 0), 8 * jax.local_device_count())
+    if jax.default_backend() == "cpu":
+        return 0
+    return min(max(resources.cores() - 2, 0), 8 * jax.local_device_count(), resources.memory() // _BYTES_A_WORKER)

@@ -14,6 +14,10 @@ def is_task(environment: Mapping[str, str]) -> bool:
     return "SLURM_STEP_NODELIST" in environment
 
 
+def has_other_tasks(environment: Mapping[str, str]) -> bool:
+    return environment.get("SLURM_STEP_NUM_TASKS", "1") != "1"
+
+
 def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
     """Numbered among those that the task sees. None leaves it to JAX: there is no GPU, or the user has chosen."""
     visible = _count(environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES"))

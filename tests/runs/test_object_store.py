@@ -13,7 +13,7 @@ from etils.epath import backend
 from data_pipeline.errors import InputError
 from data_pipeline.readers import simulated
 from data_pipeline.store.writing import write_store
-from data_pipeline.system import files
+from data_pipeline.system import files, locks
 from data_pipeline.system.storage import StorageFault
 from jaxmotion.runs import lock
 from jaxmotion.runs.checkpoints import Checkpoints
@@ -157,7 +157,7 @@ def test_a_command_names_a_storage_that_does_not_answer(bucket, capsys):
 
 
 def test_a_live_lease_refuses_and_a_dead_one_is_taken_over(monkeypatch):
-    monkeypatch.setattr(lock, "RENEW_SECONDS", 0.3)
+    monkeypatch.setattr(locks, "RENEW_SECONDS", 0.3)
     with lock.exclusive(RUN), pytest.raises(InputError, match="Another process"):
         lock.exclusive(RUN).__enter__()
     path = epath.Path(RUN, ".lock")
@@ -198,7 +198,7 @@ def test_without_flock_a_folder_is_leased_and_a_killed_runs_lock_is_taken_over(m
         raise OSError(errno.ENOSYS, "Function not implemented")
 
     monkeypatch.setattr("fcntl.flock", flock)
-    monkeypatch.setattr(lock, "RENEW_SECONDS", 0.3)
+    monkeypatch.setattr(locks, "RENEW_SECONDS", 0.3)
     with lock.exclusive(tmp_path), pytest.raises(InputError, match="Another process"):
         left_by_a_kill = (tmp_path / ".lock").read_bytes()
         lock.exclusive(tmp_path).__enter__()

@@ -82,3 +82,22 @@ def test_the_job_is_requeued_after_its_tasks_have_stopped(stand_in, tmp_path):
         "stopped",
         "scontrol requeue 5",
     ]
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "calls"),
+    [
+        ("jaxmotion train --workdir runs/jaxmotion", 0, ["scancel", "scontrol"]),
+        ("apptainer exec jaxmotion.sif python -m jaxmotion.prepare raw", 143, ["scancel", "scontrol"]),
+        ("jaxmotion train", 143, ["scancel"]),
+        (".venv/bin/jaxmotion eval --split train", 0, []),
+        ("python -m jaxmotion.predict", 0, []),
+    ],
+)
+def test_only_what_can_resume_is_stopped_and_requeued(stand_in, tmp_path, line, status, calls):
+    stand_in("srun", f'kill -USR1 "$PPID"; sleep 0.2; exit {status}')
+    stand_in("scancel")
+    stand_in("scontrol")
+    job = subprocess.run([LAUNCH / "slurm.sbatch", *line.split()], env=os.environ | {"SLURM_JOB_ID": "5"})
+    assert job.returncode == status
+    assert [call.split()[0] for call in (tmp_path / "calls").read_text().splitlines()[1:]] == calls

@@ -1,0 +1,62 @@
+"""After a kill or a damaged file, the same command finishes."""
+
+import json
+import shutil
+import zlib
+
+import pytest
+
+import jaxmotion
+from jaxmotion.runs.leftovers import clear_killed_import
+from jaxmotion.runs.logs import read_metrics
+from jaxmotion.runtime import compiler_cache
+from tests.helpers import ROOT, command
+
+STORED = ROOT / "tests/stored/version-1"
+
+
+@pytest.mark.slow
+def test_an_export_is_finished_or_mended_and_replaces_nothing_else(tmp_path):
+    out = tmp_path / "export"
+    words = ["export", "--workdir", STORED / "run", "--out", out, "--largest", 1]
+    out.mkdir()
+    (out / "weights.npz").write_text("the user's own")
+    assert command(*words) == 2
+    (out / "weights.npz").unlink()
+    assert command(*words) == 0
+    names = sorted(path.name for path in out.iterdir())
+    (out / "export.json").unlink()
+    (out / "bucket-7.onnx").touch()
+    assert command(*words) == 0
+    (out / "weights.npz").write_text("cut")
+    assert command(*words) == 0
+    assert sorted(path.name for path in out.iterdir()) == names
+    assert jaxmotion.load(out).forecast(jaxmotion.read_scene(STORED / "store")).track_ids
+
+    manifest = json.loads((out / "export.json").read_text())
+    manifest["sha256"]["weights.npz"] = "of another run"
+    (out / "export.json").write_text(json.dumps(manifest))
+    assert command(*words) == 2
+
+
+def test_a_killed_import_is_cleared_and_a_trained_checkpoint_is_not(tmp_path):
+    for step in ("00000000", "00000001"):
+        shutil.copytree(STORED / "run/checkpoints/00000001", tmp_path / step / "checkpoints" / step)
+        clear_killed_import(tmp_path / step)
+    assert [path.name for path in tmp_path.glob("*/checkpoints/*")] == ["00000001"]
+
+
+def test_damaged_lines_of_the_metrics_are_passed_over(tmp_path):
+    (tmp_path / "metrics.jsonl").write_bytes(b'{"step": 1}\n7\n{}\n\0\0\n{"step": "x"}\n{"step": 2}\n{"st')
+    assert read_metrics(tmp_path) == [{"step": 1}, {"step": 2}]
+
+
+def test_a_cut_entry_of_the_compilers_cache_is_removed(tmp_path):
+    from jax._src.compilation_cache import compress_executable
+
+    whole = compress_executable(zlib.compress(bytes(range(256)) * 9))
+    compiler_cache.remove_cut_entries(tmp_path)
+    for name, content in {"whole": whole, "cut": whole[:-9], "empty": b""}.items():
+        (tmp_path / f"{name}-cache").write_bytes(content)
+    compiler_cache.remove_cut_entries(tmp_path)
+    assert [path.name for path in tmp_path.glob("*-cache")] == ["whole-cache"]
