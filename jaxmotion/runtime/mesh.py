@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from data_pipeline.system import resources
-from jaxmotion.ops import precision, tiles
+from jaxmotion.ops import loops, precision, tiles
 from jaxmotion.runtime import cluster
 
 AXIS = "packs"
@@ -85,7 +85,11 @@ class Devices:
     @contextlib.contextmanager
     def computing(self, config: ConfigDict, forward_only: bool = False) -> Iterator[None]:
         """Sets up a model that is traced inside for these devices."""
-        with precision.matmul_precision(config.precision), tiles.chunked(not self.accelerated, forward_only):
+        with (
+            precision.matmul_precision(config.precision),
+            tiles.chunked(not self.accelerated, forward_only),
+            loops.unrolled(self.all[0].platform in ("gpu", "cuda", "rocm")),
+        ):
             yield
 
 
