@@ -225,6 +225,7 @@ class Scene:
     stop_lines: Polylines = dataclasses.field(default_factory=Polylines.of)  # which Convoy reads
     recording: str = ""  # shared by the windows of one recording, whose timestamps are then on its clock
     partial_truth: bool = False  # whether the benchmark also scores tracks whose future has gaps
+    metres_per_pixel: float | None = None  # of the video, if the benchmark is also scored in pixels
 
     @property
     def now(self) -> int:

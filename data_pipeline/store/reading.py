@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
+from data_pipeline import clocks
 from data_pipeline.errors import InputError
 from data_pipeline.scene import DatasetSpec, Scene
 from data_pipeline.system import files, locks
@@ -83,6 +84,7 @@ class Split:
     def __init__(self, store: Store, name: str):
         self.store = store
         self.name = name
+        self.spec = store.spec
         self.fingerprint: str = store.splits[name]["fingerprint"]
         self.skipped: int = store.splits[name].get("skipped", 0)  # broken files that `prepare` went on without
         self._numbers: range | np.ndarray = range(store.splits[name]["scenes"])
@@ -97,6 +99,15 @@ class Split:
         """These of its scenes, in this order, under a fingerprint of their own."""
         return self._part(np.asarray(self._numbers)[np.asarray(indices, int)])
 
+    def on_clock(self, clock: DatasetSpec) -> "Split":
+        """Its scenes with the steps of `clock`. Each is resampled when it is read."""
+        if clock.clock == self.spec.clock:
+            return self
+        resampled = copy.copy(self)
+        resampled.spec = clocks.with_clock(self.store.spec, clock)
+        resampled.fingerprint = files.fingerprint([self.fingerprint, clock.clock])
+        return resampled
+
     @overload
     def __getitem__(self, index: int) -> Scene: ...
 
@@ -106,7 +117,7 @@ class Split:
     def __getitem__(self, index: int | slice) -> "Scene | Split":
         if isinstance(index, slice):
             return self._part(self._numbers[index])
-        return self._decoder.decode(int(self._numbers[index]))
+        return clocks.resampled(self._decoder.decode(int(self._numbers[index])), self.spec)
 
     def _part(self, numbers: range | np.ndarray) -> "Split":
         if np.array_equal(numbers, self._numbers):
@@ -114,7 +125,7 @@ class Split:
         part = copy.copy(self)
         part._numbers = numbers
         chosen = hashlib.sha256(np.asarray(numbers, "<i8").tobytes()).hexdigest()
-        part.fingerprint = files.fingerprint([self.store.splits[self.name]["fingerprint"], chosen])
+        part.fingerprint = files.fingerprint([self.fingerprint, chosen])
         return part
 
     def __getstate__(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 Version 2 adds three tables, stop lines, and more keys in the header. It also stores a map once in a shard: a later
 scene with the same map leaves the map's tables empty, and says how many records back they are.
-Version 3 has the same tables. Its header says which of heading and velocity a scene has.
+Version 3 has the same tables. Its header says which of heading and velocity a scene has, and a video's scale.
 """
 
 import dataclasses
@@ -81,6 +81,8 @@ class Encoder:
         map_tables = _map_tables(scene)
         if self._version >= 3:
             header["motion"] = [name for name in _MOTION if getattr(scene.tracks, name) is not None]
+            if scene.metres_per_pixel:
+                header["metres_per_pixel"] = float(scene.metres_per_pixel)
         if self._version >= 2:
             header |= {"recording": scene.recording, "partial_truth": bool(scene.partial_truth)}
             key = _digest(map_tables)
@@ -123,6 +125,7 @@ class Decoder:
             stop_lines=found.stop_lines,
             recording=header.get("recording", ""),
             partial_truth=header.get("partial_truth", False),
+            metres_per_pixel=header.get("metres_per_pixel"),
         )
 
     def _shared_map(self, key: str, holder: int) -> _Map:
@@ -156,7 +159,7 @@ def version(record: bytes) -> int:
 
 
 def _least_version(scene: Scene) -> int:
-    if (scene.tracks.heading is None) != (scene.tracks.velocity is None):
+    if (scene.tracks.heading is None) != (scene.tracks.velocity is None) or scene.metres_per_pixel:
         return 3
     arrays = (scene.tracks.size, scene.lanes.speed_limits, scene.lanes.lights)
     others = (len(scene.stop_lines.lengths), scene.recording, scene.partial_truth)

@@ -10,9 +10,18 @@ from data_pipeline.errors import InputError
 from data_pipeline.system import files
 
 STORE_FILES = ("store.json", "dataset_info.json", "features.json", "scenes-*.array_record-*", "skipped.txt")
-EXPORT_FILES = ("export.json", "weights.npz", "bucket-*.onnx", "bucket-*.jax_exported")
+EXPORT_FILES = ("export.json", "weights.npz", "calibration.json", "bucket-*.onnx", "bucket-*.jax_exported")
 UNFINISHED = "unfinished"  # the folder in a store that holds its drafts
-_RUN_FILES = ("run.json", "metrics.jsonl", "checkpoints", "tensorboard", "profile", ".lock")
+_RUN_FILES = (
+    "run.json",
+    ".run.json",
+    "calibration.json",
+    "metrics.jsonl",
+    "checkpoints",
+    "tensorboard",
+    "profile",
+    ".lock",
+)
 _OWNED = {"store": (*STORE_FILES, UNFINISHED), "run": _RUN_FILES, "export": EXPORT_FILES}  # each has its KIND.json
 _SPLIT = re.compile(r"train(ing)?|val(id|idation)?|test(ing|_obs)?", re.IGNORECASE)
 

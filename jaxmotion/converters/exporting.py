@@ -13,7 +13,7 @@ from data_pipeline.system.overwriting import EXPORT_FILES, is_among
 from jaxmotion import models
 from jaxmotion.converters import onnx, stablehlo
 from jaxmotion.converters.forward import Forward
-from jaxmotion.inference.exported import FORMAT_VERSIONS, WEIGHTS, ExportFolder, checksum
+from jaxmotion.inference.exported import FORMAT_VERSIONS, NEWEST_VERSION, WEIGHTS, ExportFolder, checksum
 from jaxmotion.inference.packed import Forecaster
 from jaxmotion.models import weights
 from jaxmotion.runs.peek import EXPORT_MANIFEST
@@ -32,7 +32,7 @@ def export_run(run: Run, folder: files.PathLike, largest: float, format: str = "
     replaced = _replaceable(folder, contents[WEIGHTS], format)
     described = []
     ladder = buckets.ladder(forecaster.buckets[0].tolist(), largest)
-    for number, bucket in enumerate(progress.bar("export", len(ladder), "shape", brief=True, iterable=ladder)):
+    for number, bucket in enumerate(progress.bar("export", len(ladder), "shape", iterable=ladder)):
         blank = forecaster.blank(bucket)
         program = converter.convert(Forward(run.architecture, named, blank))
         name = f"bucket-{number}.{converter.EXTENSION}"
@@ -46,13 +46,16 @@ def export_run(run: Run, folder: files.PathLike, largest: float, format: str = "
             }
         )
     config = run.architecture.config
+    has_path_scales = any(name.endswith("path_scales") for name in program.outputs)
+    needs_newest = has_path_scales or run.calibrations or run.architecture.spec.protocol
     manifest = {
-        "format_version": FORMAT_VERSIONS[format],
+        "format_version": NEWEST_VERSION if needs_newest else FORMAT_VERSIONS[format],
         "format": format,
         "model": config.model.name,
         "plugin": models.entry(config.model.name).plugin,
         "step": run.step,
         "dataset": run.architecture.spec.as_record(),
+        "roughness": run.roughness,
         "graph_builder": type(forecaster.builder).__name__,
         "config": config.to_dict(),  # with the weights, enough to export again for a JAX that can't read these programs
         "focal_only": forecaster.focal_only,
@@ -65,6 +68,8 @@ def export_run(run: Run, folder: files.PathLike, largest: float, format: str = "
         files.remove(files.join(folder, name))
     for name, content in contents.items():
         files.write_bytes(files.join(folder, name), content)
+    if run.calibrations:
+        run.calibrations.write(folder)
     files.write_json(files.join(folder, EXPORT_MANIFEST), manifest)  # last: it marks the export as finished
     return manifest
 

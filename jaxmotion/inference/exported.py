@@ -22,6 +22,7 @@ from jaxmotion.inference.single_scene import SceneForecaster
 from jaxmotion.runs.peek import EXPORT_MANIFEST as MANIFEST
 
 FORMAT_VERSIONS = {"stablehlo": 1, "onnx": 2}
+NEWEST_VERSION = 3  # of either format, with a protocol, scales along the path or a calibration
 WEIGHTS = "weights.npz"
 
 Program = Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]]
@@ -59,7 +60,7 @@ class ExportFolder:
 
     def __init__(self, folder: files.PathLike):
         self.path = files.join(folder)
-        self._manifest = files.read_versioned(self.path / MANIFEST, max(FORMAT_VERSIONS.values()))
+        self._manifest = files.read_versioned(self.path / MANIFEST, NEWEST_VERSION)
         self.format = self._manifest.get("format", "stablehlo")
 
     @contextlib.contextmanager

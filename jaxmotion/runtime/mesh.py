@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
-from data_pipeline.system import resources
+from data_pipeline.system import parallel, resources
 from jaxmotion.ops import loops, precision, tiles
 from jaxmotion.runtime import cluster
 
@@ -99,4 +99,4 @@ def loader_workers(config: ConfigDict) -> int:
         return config.train.loader_workers
     if jax.default_backend() == "cpu":
         return 0
-    return min(max(resources.cores() - 2, 0), 8 * jax.local_device_count(), resources.memory() // _BYTES_A_WORKER)
+    return min(max(parallel.cores() - 2, 0), 8 * jax.local_device_count(), resources.memory() // _BYTES_A_WORKER)

@@ -88,6 +88,11 @@ def test_a_velocity_is_kept_without_a_heading_and_the_reverse(scenes, tmp_path):
     assert manifest_of(tmp_path)["format_version"] == 3
 
 
+def test_a_videos_scale_is_kept(scenes, tmp_path):
+    scene = dataclasses.replace(scenes[0], metres_per_pixel=0.04)
+    assert_equal(write_scenes({"val": [scene]}, tmp_path).split("val")[0], scene)
+
+
 def test_a_store_remembers_the_protocol_that_a_plugin_chose(scenes, tmp_path):
     scene = dataclasses.replace(scenes[0], spec=DatasetSpec("remembered", 20, 30))
     jaxmotion.write_store([scene], tmp_path / "earlier")
