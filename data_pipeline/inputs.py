@@ -1,6 +1,9 @@
 """Turns the INPUT and RAW arguments of a command into scenes."""
 
+import contextlib
+import dataclasses
 import difflib
+import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,7 +11,7 @@ from typing import Any, NamedTuple
 
 from data_pipeline.errors import InputError
 from data_pipeline.formats import archives, text
-from data_pipeline.readers import downloads, layouts
+from data_pipeline.readers import downloads, layouts, split_names
 from data_pipeline.readers.base import RawDataset, RawScenes
 from data_pipeline.readers.tables import own_tracks
 from data_pipeline.readers.tables.options import Pairs, TableOptions
@@ -17,26 +20,28 @@ from data_pipeline.scene import DatasetSpec, Scene, Scenes
 from data_pipeline.store.reading import Store, is_store
 from data_pipeline.system.files import PathLike
 
+log = logging.getLogger("jaxmotion")
+
 
 class Source(NamedTuple):
     """What the flags say about the inputs."""
 
     maps: Path | None = None
-    split: str = "val"
+    split: str | None = None  # where one must be chosen, `val`
     table: TableOptions = TableOptions()
 
 
 def read_scenes(
     path: PathLike,
     *others: PathLike,
-    split: str = "val",
+    split: str | None = None,
     maps: PathLike | None = None,
     spec: DatasetSpec | None = None,
     lanes: PathLike | None = None,
     columns: Pairs = "",
     rate: float | None = None,
     step: float | None = None,
-    stride: float = 1.0,
+    stride: float | None = None,
     unit: str | float | None = None,
     y_down: bool = False,
     compass: bool = False,
@@ -45,21 +50,21 @@ def read_scenes(
     types: Pairs = "",
     together: bool = False,
 ) -> Scenes:
-    """All scenes of the inputs, as a sequence that reads each when it is asked for.
+    """All scenes of the inputs, as a sequence that reads each when it is asked for. It takes slices.
 
     That of tables also has `to_own_frame(scene_id, points)`, which gives positions in their own unit and axes.
 
     Args:
         path: a dataset's file, folder or archive, a table of tracks or a folder of them, or a store.
         others: more inputs of the same kind.
-        split: which split of a store, or of a whole download.
+        split: which split. By default `val` of a store or of a whole download, and all of any other input.
         maps: the folder of a dataset's maps, if it is not beside the scenes.
-        spec: the horizons to which a table is cut, such as a Predictor's `spec`.
+        spec: the horizons to which a table is cut, such as a Predictor's `spec`. A dataset keeps its own.
         lanes: a table of centrelines, or a Lanelet2 map. This and all that follow are for tables of tracks.
         columns: those with unusual names, such as `{"track": "Car"}`; numbers from 1 for a file without a header.
         rate: how many of the time column's units make a second.
         step: the seconds between a scene's steps; by default those of `spec`, or 0.1.
-        stride: the seconds from one window to the next.
+        stride: the seconds from one window to the next; by default 1.
         unit: of the positions: `m`, `cm`, `mm`, `km`, `ft`, `deg`, or the metres per unit.
         y_down: whether y points down, as in a picture.
         compass: whether the headings are bearings, clockwise from north.
@@ -71,14 +76,19 @@ def read_scenes(
     table = TableOptions(
         columns, _local(lanes), rate, stride, step, unit, y_down, compass, heading_degrees, origin, types, together
     )
-    return open_inputs([os.path.expanduser(each) for each in (path, *others)], Source(_local(maps), split, table), spec)
+    inputs = [os.path.expanduser(each) for each in (path, *others)]
+    scenes = open_inputs(inputs, Source(_local(maps), split, table), spec)
+    if spec and len(scenes):
+        with contextlib.suppress(InputError):  # a broken scene is named when it is asked for
+            _report_other_clock(path, scenes[0], spec)
+    return scenes
 
 
 def read_scene(
     path: PathLike,
     scene_id: str | None = None,
     *,
-    split: str = "val",
+    split: str | None = None,
     maps: PathLike | None = None,
     spec: DatasetSpec | None = None,
     lanes: PathLike | None = None,
@@ -96,7 +106,14 @@ def read_scene(
         options: any of its other arguments for tables, such as `columns`, `rate`, `step` and `unit`.
     """
     source = Source(_local(maps), split, TableOptions(lanes=_local(lanes), **options))
-    return open_scene(os.path.expanduser(path), source, scene_id, spec)
+    scene = open_scene(os.path.expanduser(path), source, scene_id, spec)
+    _report_other_clock(path, scene, spec)
+    return scene
+
+
+def _report_other_clock(path: PathLike, scene: Scene, spec: DatasetSpec | None) -> None:
+    if spec and spec.clock != scene.spec.clock:
+        log.warning("%s has scenes of %s, and they stay so: spec=%s cuts only tables.", path, scene.spec, spec)
 
 
 def _local(path: PathLike | None) -> Path | None:
@@ -133,13 +150,30 @@ def open_inputs(inputs: Sequence[str], source: Source, spec: DatasetSpec | None 
         _refuse(stores[0], source.table.flags())
         if source.maps:
             raise InputError(f"{stores[0]} is a store, which holds its maps. Drop --maps.")
-        return Store(stores[0]).split(source.split)
-    given = [*map(Path, inputs)]
+        return Store(stores[0]).split(source.split or "val")
+    scenes = _open_raw([*map(Path, inputs)], source, spec)
+    return _of_split(scenes, source.split, inputs[0]) if source.split else scenes
+
+
+def _of_split(scenes: RawScenes, split: str, path: str) -> RawScenes:
+    """A reader tells an item's split by `split_of`."""
+    split_of = getattr(scenes.reader, "split_of", lambda item: None)
+    if not (splits := dict.fromkeys(filter(None, map(split_of, scenes.items)))):
+        if split not in map(split_names.of_folder, Path(path).absolute().parts):
+            log.warning("%s names no splits, so all its scenes are read, and not only those of %s.", path, split)
+        return scenes
+    if split not in splits:
+        log.warning("%s has no split %r, so all its scenes are read: those of %s.", path, split, ", ".join(splits))
+        return scenes
+    return dataclasses.replace(scenes, items=[item for item in scenes.items if split_of(item) == split])
+
+
+def _open_raw(given: list[Path], source: Source, spec: DatasetSpec | None) -> RawScenes:
     first = given[0]
     download = _download(first, source)
     of_other_horizons = spec and not spec.matches(getattr(download, "spec", spec))
     if download and not (_is_csv(first) and of_other_horizons):
-        return download.open_scenes(given, source.maps, source.split)
+        return download.open_scenes(given, source.maps, source.split or "val")
     if _are_tables(given, source):
         return own_tracks.open_tables(given, source.table, spec)
     paths = [file for path in given for file in _files(path)]

@@ -65,6 +65,12 @@ def bare_name(value: str) -> str:
     return bare[1:-1] if value[:1] == " " and len(bare) > 1 and bare[0] == bare[-1] == '"' else bare
 
 
+def has_lost_digits(name: str) -> bool:
+    """Whether it is a long whole number that is written with fewer digits than it has, as 1.61580E+15 is."""
+    written = re.fullmatch(r"\d[.,](\d+)[eE]\+?(\d\d)", name)
+    return bool(written and int(written[2]) > max(len(written[1]), 10))
+
+
 def likeness(name: str) -> str:
     """What names share that differ only in case, in the width of their letters, or as 7 does from 7.0."""
     return re.sub(r"^(\d+)\.0$", r"\1", unicodedata.normalize("NFKC", name).casefold())

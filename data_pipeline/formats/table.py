@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from data_pipeline.errors import InputError
-from data_pipeline.formats import floating_cars, kinds, spellings, text
+from data_pipeline.formats import floating_cars, kinds, spellings, text, wide_rows
 from data_pipeline.formats.delimited import Delimited
 from data_pipeline.formats.headers import HEAD_BYTES, key
 from data_pipeline.formats.parquet import open_parquet, parquet_faults
@@ -25,6 +25,10 @@ Wanted = Mapping[str, Sequence[str]]  # for each column, the names it may have, 
 
 _DECIMAL_POINT = r"^[+-]?(([1-9]\d{0,2}(,\d{3})+|\d+)(\.\d*)?|\.\d+)([eE][+-]?\d+)?$"
 _DECIMAL_COMMA = r"^[+-]?(([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d*)?|,\d+)([eE][+-]?\d+)?$"
+_ROUNDED_IDS = (
+    "The IDs seem to be rounded, as a spreadsheet does with long numbers, so several may have become one. "
+    "Take the original file, or import the IDs as text."
+)
 
 log = logging.getLogger("jaxmotion")
 
@@ -130,9 +134,11 @@ class Table:
             )
         return labels
 
-    def identifiers(self, name: str) -> Labels:
+    def identifiers(self, name: str, blank: bool = False) -> Labels:
         """Labels that a user wrote. Two that are nearly alike stay apart, with a warning."""
-        labels = self.labels(name)
+        labels = self.labels(name, blank=blank)
+        if rounded := [number for number, value in enumerate(labels.values) if spellings.has_lost_digits(value)]:
+            log.warning("%s", self.wrong(name, np.argmax(labels.rows == rounded[0]), f". {_ROUNDED_IDS}"))
         seen = dict[str, str]()
         for number, value in enumerate(labels.values):
             if (other := seen.setdefault(spellings.likeness(value), value)) != value:
@@ -206,6 +212,9 @@ class Source:
             self.names = floating_cars.NAMES
             return
         kinds.refuse_other_text(path, self.content)
+        if wide_rows.is_pneuma(self.content):
+            self.names = wide_rows.PNEUMA
+            return
         self._delimited = Delimited.open(path, self.content, {key(n) for names in wanted.values() for n in names})
         self.content = self._delimited.content
         self.names = self._delimited.names
@@ -219,10 +228,8 @@ class Source:
     def read(self, required: Sequence[str], cure: str = "") -> Table:
         """The wanted columns that it has."""
         found = {name: column for name in self.wanted if (column := self.find(name)) is not None}
-        if missing := [name for name in required if name not in found]:
-            cure = cure or f"It needs {', '.join(required)}."
-            fault = f"{self.path} has no header, so" if self.first_row else f"{self.header}:"
-            raise InputError(f"{fault} no column {', '.join(missing)}. {cure}")
+        if fault := self.lacks(required, cure or f"It needs {', '.join(required)}."):
+            raise fault
         columns = sorted(set(found.values()))
         arrays, locate = self._read(columns)
         names = {name: self.names[column].strip() for name, column in found.items()}
@@ -236,6 +243,13 @@ class Source:
         if not len(table):
             raise InputError(f"{self.path} has no rows. Download it again, or remove it.")
         return table
+
+    def lacks(self, required: Sequence[str], cure: str) -> InputError | None:
+        """The fault, if any of these wanted columns is missing."""
+        if not (missing := [name for name in required if self.find(name) is None]):
+            return None
+        place = f"{self.path} has no header, so" if self.first_row else f"{self.header}:"
+        return InputError(f"{place} no column {', '.join(missing)}. {cure}")
 
     def find(self, name: str) -> int | None:
         """A wanted column's place. A number that is no column's name counts the columns from 1."""
@@ -254,7 +268,8 @@ class Source:
             return delimited.read(columns), lambda row: f"line {delimited.line_of(row, columns)}"
         if self._is_parquet:
             return self._parquet(columns), lambda row: f"row {row + 1}"
-        arrays, lines = floating_cars.read(self.path, self.content)
+        form = wide_rows if self.names is wide_rows.PNEUMA else floating_cars
+        arrays, lines = form.read(self.path, self.content)
         return [arrays[column] for column in columns], lambda row: f"line {lines[row]}"
 
     def _parquet_file(self, glance: bool) -> pa.NativeFile:
@@ -294,10 +309,13 @@ def two_places(table: Table, ids: Labels, rows: np.ndarray, time: str) -> InputE
     """`rows` disagree with another of the same track and time."""
     row = rows.min()
     cure = "Remove one of the rows."
-    if len(rows) > max(len(table) // 50, 2):
+    name = ids.values[ids.rows[row]]
+    if spellings.has_lost_digits(name) or re.fullmatch(r"\d{15}0+", name):
+        cure = _ROUNDED_IDS
+    elif len(rows) > max(len(table) // 50, 2):
         cure = (
             f"So are {len(rows) - 1:,} other rows: the times seem to be rounded together, as a spreadsheet does it. "
             "Take the original file, or save the times with all their decimals."
         )
     when = table.columns[time][int(row)]
-    return table.fault(row, f"track {ids.values[ids.rows[row]]} is in two places at {table.names[time]} {when}. {cure}")
+    return table.fault(row, f"track {name} is in two places at {table.names[time]} {when}. {cure}")

@@ -2,13 +2,20 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self, overload
+
+import numpy as np
 
 from data_pipeline.building import check_scene
-from data_pipeline.scene import DatasetSpec, Scene
+from data_pipeline.scene import Category, DatasetSpec, Scene
 from data_pipeline.system.files import file_stamp
 
 __all__ = ["RawDataset", "RawScenes", "Reader", "file_stamp"]
+
+WHOLE_TRACKS = "eth_ucy"
+"""The protocol that scores every track that is at all steps of a scene."""
+ADDED_PROTOCOLS: dict[str, str] = {}
+"""By a dataset's name, the protocol with which a user added its reader."""
 
 
 class Reader(Protocol):
@@ -22,19 +29,40 @@ class Reader(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class RawScenes:
+    """Scenes by number, each read when it is asked for. A slice is a RawScenes too."""
+
     reader: Reader
     items: Sequence[str]  # usually paths
 
     def __len__(self) -> int:
         return len(self.items)
 
-    def __getitem__(self, index: int) -> Scene:
-        return check_scene(self.items[index], self.reader.read(self.items[index]))
+    @overload
+    def __getitem__(self, index: int) -> Scene: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Self: ...
+
+    def __getitem__(self, index: int | slice) -> Scene | Self:
+        if isinstance(index, slice):
+            return dataclasses.replace(self, items=self.items[index])
+        return _as_its_protocol_scores(check_scene(self.items[index], self.reader.read(self.items[index])))
 
     def stamp(self) -> list[str]:
         return [self.reader.stamp(item) for item in self.items]
 
 
+def _as_its_protocol_scores(scene: Scene) -> Scene:
+    """A reader that marks only the focal track leaves the choice to the protocol."""
+    protocol = scene.spec.protocol or ADDED_PROTOCOLS.get(scene.spec.name)
+    if protocol != WHOLE_TRACKS or Category.SCORED in scene.tracks.category:
+        return scene
+    category = np.maximum(scene.tracks.category, scene.tracks.present.all(axis=1) * Category.SCORED)
+    return dataclasses.replace(scene, tracks=dataclasses.replace(scene.tracks, category=category))
+
+
 class RawDataset(NamedTuple):
+    """What `prepare` stores: the scenes of each split."""
+
     spec: DatasetSpec
     splits: dict[str, RawScenes]

@@ -1,5 +1,6 @@
 """Datasets with a file for each scene, and how to tell from files and folders which one they hold."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol, runtime_checkable
@@ -10,7 +11,11 @@ from data_pipeline.readers import argoverse1, argoverse2
 from data_pipeline.readers.base import RawDataset, RawScenes
 from data_pipeline.scene import DatasetSpec
 
-_SPLIT_FOLDERS = {"train": ("train",), "val": ("val", "validation"), "test": ("test_obs", "test")}
+_SPLIT_FOLDERS = {
+    "train": ("train", "training"),
+    "val": ("val", "validation", "valid"),
+    "test": ("test_obs", "test", "testing"),
+}
 
 
 @runtime_checkable
@@ -65,7 +70,12 @@ def scene_files(folder: Path, cure: str) -> list[str]:
     for layout in sorted(LAYOUTS, key=lambda layout: layout in _BUILT_IN):
         if (found := layout.scene_files(folder)) and (layout in _BUILT_IN or added_layout(found[0]) is layout):
             return found
-    raise InputError(f"{folder} holds no .csv file and no Argoverse 2 scenario. {cure}")
+    raise InputError(f"{folder} holds no file of a known dataset, and no table. It has: {_listing(folder)}. {cure}")
+
+
+def _listing(folder: Path) -> str:
+    names = sorted(path.name for path in itertools.islice(folder.iterdir(), 100))
+    return ", ".join(names[:5]) + ", ..." * (len(names) > 5) or "nothing"
 
 
 def layout_of(paths: Sequence[str]) -> Layout:
@@ -119,7 +129,10 @@ def open_dataset(root: Path, maps: Path | None = None) -> RawDataset:
     else:
         raise InputError(f"{root} is not a folder. Give the folder that holds train and val, or a table of tracks.")
     if not folders:
-        raise InputError(f"{root} holds no train, val or test_obs folder. Give the folder that holds them.")
+        raise InputError(
+            f"{root} holds no train, val or test_obs folder, no table, and no dataset that is known here. "
+            f"It has: {_listing(root)}. Give the folder that holds the splits."
+        )
     cure = "Unpack the split again, or remove the folder."
     found = {split: scene_files(folders[split], cure) for split in _SPLIT_FOLDERS if split in folders}
     layout = layout_of([paths[0] for paths in found.values()])

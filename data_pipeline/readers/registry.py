@@ -1,11 +1,13 @@
 """Where a user's reader joins ours."""
 
 from data_pipeline.errors import InputError
-from data_pipeline.readers import downloads, layouts
+from data_pipeline.readers import base, downloads, layouts
 
 
-def add_reader(reader: layouts.Layout | downloads.Download) -> None:
-    """It is asked before those that were there."""
+def add_reader(reader: layouts.Layout | downloads.Download, protocol: str | None = None) -> None:
+    """It is asked before those that were there. `protocol` is that of the dataset which its `SPEC` names."""
+    if protocol:
+        base.ADDED_PROTOCOLS[reader.SPEC.name] = protocol  # type: ignore[union-attr]
     if isinstance(reader, downloads.Download):
         downloads.DOWNLOADS[:] = [reader, *(other for other in downloads.DOWNLOADS if other is not reader)]
     elif isinstance(reader, layouts.Layout):

@@ -1,25 +1,28 @@
 """What the readers of files with many scenes share: listing those scenes, to prepare or to forecast."""
 
 import dataclasses
+import logging
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from data_pipeline.errors import InputError
 from data_pipeline.formats import archives, text
 from data_pipeline.readers.base import RawDataset, RawScenes, file_stamp
+from data_pipeline.readers.split_names import SPLITS
 from data_pipeline.scene import DatasetSpec, Scene
 
-SPLITS = ("train", "val", "test")
+log = logging.getLogger("jaxmotion")
 
 
 class SceneFile(Protocol):
     """Describes a file of many scenes, and holds none of them, so that it can be sent to other processes."""
 
     @property
-    def split(self) -> str: ...
+    def split(self) -> str | None:
+        """None if nothing says which. It then counts as `val`."""
 
     @property
     def paths(self) -> Sequence[Path]:
@@ -61,6 +64,9 @@ class ItemReader:
         assert isinstance(item, Item)
         return item.file
 
+    def split_of(self, item: str) -> str | None:
+        return self.file_of(item).split
+
 
 @dataclasses.dataclass(frozen=True)
 class FileDownload:
@@ -71,16 +77,25 @@ class FileDownload:
         spec: that of its scenes.
         recognises: as a `Download` has it.
         find: the files in a path that it recognises, given --maps.
+        takes_maps: whether its maps are files of their own.
+        remarks: what `prepare` should warn of, given the path and the files that were found in it.
     """
 
     title: str
     spec: DatasetSpec
     recognises: Callable[[Path], bool]
     find: Callable[[Path, Path | None], Sequence[SceneFile]]
+    takes_maps: bool = False
+    remarks: Callable[[Path, Sequence[Any]], Iterable[str]] = lambda path, files: ()
 
     def open_dataset(self, root: Path, maps: Path | None) -> RawDataset:
         found = self._files(root, maps)
-        splits = {split: [file for file in found if file.split == split] for split in SPLITS}
+        for remark in self.remarks(opened(root), found):
+            log.warning("%s", remark)
+        if unnamed := [file.paths[0] for file in found if not file.split]:
+            cure = "Put each in a folder named train, val or test."
+            log.warning("%d file(s) name no split, and count as val, such as %s. %s", len(unnamed), unnamed[0], cure)
+        splits = {split: [file for file in found if _split(file) == split] for split in SPLITS}
         return RawDataset(self.spec, {split: self._scenes(own, by_id=False) for split, own in splits.items() if own})
 
     def open_scenes(self, paths: Sequence[Path], maps: Path | None, split: str = "val") -> RawScenes:
@@ -88,11 +103,11 @@ class FileDownload:
         chosen: list[SceneFile] = []
         for path in paths:
             found = self._files(path, maps)
-            splits = dict.fromkeys(file.split for file in found)
+            splits = dict.fromkeys(map(_split, found))
             if len(splits) > 1 and found[0].paths[0].parent != path:
                 if split not in splits:
                     raise InputError(f"{path} has no split {split!r}. Give one of its own: {', '.join(splits)}.")
-                found = [file for file in found if file.split == split]
+                found = [file for file in found if _split(file) == split]
             chosen += found
         return self._scenes(chosen, by_id=True)
 
@@ -100,6 +115,8 @@ class FileDownload:
         if not (found := self.find(opened(path), maps) if path.exists() else []):
             state = f"holds no scene of {self.title}" if path.exists() else "does not exist"
             raise InputError(f"{path} {state}. Give files or folders of one dataset.")
+        if maps and not self.takes_maps:
+            log.warning("%s is of %s, which has no files of maps, so --maps is not used.", path, self.title)
         return found
 
     def _scenes(self, files: Sequence[SceneFile], by_id: bool) -> RawScenes:
@@ -126,15 +143,19 @@ class FileDownload:
         return RawScenes(ItemReader(), list(items.values()))
 
 
+def _split(file: SceneFile) -> str:
+    return file.split or "val"
+
+
 def opened(path: Path) -> Path:
     """An archive's content, or else the path itself."""
     return archives.unpacked(path) if archives.is_archive(path) else path
 
 
-def head(path: Path) -> bytes:
+def head(path: Path, size: int = 1024) -> bytes:
     """The start of a text file, as UTF-8, for telling its kind. Nothing if it can't be read."""
     try:
-        return text.as_utf8(path, text.read_start(path, 1024), whole=False)
+        return text.as_utf8(path, text.read_start(path, size), whole=False)
     except InputError:
         return b""
 

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+Position = tuple[float, float]  # easting and northing, in metres
+_SOUTH = 10_000_000  # the equator's northing, south of it
+
 
 @functools.lru_cache(maxsize=64)
 def projection(latitude: float, longitude: float) -> tuple[Any, np.ndarray]:
@@ -13,6 +16,14 @@ def projection(latitude: float, longitude: float) -> tuple[Any, np.ndarray]:
 
     project = pyproj.Proj(proj="utm", zone=_zone(latitude, longitude), ellps="WGS84")
     return project, np.array(project(longitude, latitude))
+
+
+def in_degrees(position: Position, near: np.ndarray) -> tuple[float, float]:
+    """Its latitude and longitude, in the zone of a latitude and a longitude that lie near."""
+    project, _ = projection(*near.tolist())
+    easting, northing = position
+    longitude, latitude = project(easting, northing - _SOUTH * (near[0] < 0 < northing), inverse=True)
+    return latitude, longitude
 
 
 def _zone(latitude: float, longitude: float) -> int:

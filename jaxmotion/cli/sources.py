@@ -18,7 +18,7 @@ def add_source(parser: argparse.ArgumentParser) -> None:
     add("--lanes", type=Path, metavar="FILE", help="a table of centrelines, or a Lanelet2 map")
     add("--rate", type=positive(float), metavar="HZ", help="how many of the time column's units make a second")
     add("--step", type=positive(float), metavar="S", help="seconds between steps (default: 0.1, or the run's)")
-    add("--stride", type=positive(float), default=1.0, metavar="S", help="seconds between windows (default: 1)")
+    add("--stride", type=positive(float), metavar="S", help="seconds between windows (default: 1; for eth_ucy, a step)")
     add("--unit", help="of the positions: m, cm, mm, km, ft, deg, or the metres per unit, as for pixels")
     add("--y-down", action="store_true", help="y points down, as in a picture")
     add("--compass", action="store_true", help="headings are bearings, clockwise from north")
@@ -38,4 +38,6 @@ def source(args: argparse.Namespace) -> "Source":
     from data_pipeline.readers.tables.options import TableOptions
 
     options = {field.name: getattr(args, field.name) for field in dataclasses.fields(TableOptions)}
-    return Source(args.maps, getattr(args, "split", ""), TableOptions(**options))
+    split = getattr(args, "split", None)
+    is_default = split == "val" and "--split" not in getattr(args, "given", ())
+    return Source(args.maps, None if is_default else split, TableOptions(**options))

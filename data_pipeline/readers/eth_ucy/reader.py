@@ -1,26 +1,29 @@
 """ETH/UCY's pedestrians: text files with rows of frame, pedestrian, x and y, and no map."""
 
 import dataclasses
+import logging
 import os
 import re
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from data_pipeline.errors import InputError
 from data_pipeline.formats import text
-from data_pipeline.readers import caching
+from data_pipeline.readers import split_names
+from data_pipeline.readers.eth_ucy import rows
 from data_pipeline.readers.recording import Recording, categories
-from data_pipeline.readers.scene_files import SPLITS, FileDownload, files_named, head, subfolders
+from data_pipeline.readers.scene_files import FileDownload, files_named, subfolders
 from data_pipeline.scene import AgentType, DatasetSpec, Lanes, Scene, Tracks
-from data_pipeline.system import limits
 
 SPEC = DatasetSpec("eth_ucy", observed_steps=8, future_steps=12, step_seconds=0.4)
+IN_A_SPLIT = re.compile(r"(?!readme|licen).*\.txt")
+_USUAL_NAMES = re.compile(r"(biwi_|crowds_|students\d|uni_examples).*\.txt")
 _STEPS = SPEC.observed_steps + SPEC.future_steps
-_FRAMES_A_STEP = 10
-_FIRST_ROW = re.compile(rb"\s*([-+]?\d[\d.eE+-]*[ \t]+){3}[-+]?\d[\d.eE+-]*[ \t]*[\r\n]")
-_IN_A_SPLIT = re.compile(r"(?!readme|licen).*\.txt")
-_ELSEWHERE = re.compile(r"(biwi_|crowds_|students\d|uni_examples).*\.txt")  # any other is a user's own table
+_FASTEST = 8.0  # m/s, which the median move of no crowd reaches, even with cyclists in it
+
+log = logging.getLogger("jaxmotion")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,89 +31,64 @@ class Walks:
     """A file. A scene starts at every step from which somebody stays for all 20, and is named `FILE/FIRST_FRAME`."""
 
     path: Path
-    split: str
+    split: str | None
+    spec: ClassVar[DatasetSpec] = SPEC
+    frames_a_step: ClassVar[int] = 10
 
     @property
     def paths(self) -> list[Path]:
         return [self.path]
 
     def index(self, by_id: bool) -> dict[str, int]:
-        recording, ids, first_frame = _parse(self.path)
+        recording, ids, first_frame = rows.parse(self.path, self.frames_a_step)
         firsts = recording.whole_windows(SPEC, np.ones(len(ids), bool)).tolist()
         if not firsts:
             raise InputError(
-                f"{self.path} has no scene: nobody stays for {_STEPS} steps of {_FRAMES_A_STEP} frames. "
-                "If it is cut off, download it again."
+                f"{self.path} has no scene: nobody stays for {_STEPS} steps of {self.frames_a_step} frames. "
+                f"If it is cut off, download it again. {rows.AS_A_TABLE}"
             )
-        return {f"{text.stem(self.path)}/{first_frame + first * _FRAMES_A_STEP}": first for first in firsts}
+        if (speed := _median_speed(recording)) > _FASTEST:
+            doubt = f"its pedestrians move at {speed:.0f} m/s, so its positions may be pixels, which need --unit"
+            log.warning("%s: %s. %s", self.path, doubt, rows.AS_A_TABLE)
+        return {f"{text.stem(self.path)}/{first_frame + first * self.frames_a_step}": first for first in firsts}
 
     def read(self, name: str, number: int) -> Scene:
-        recording, ids, first_frame = _parse(self.path)
-        rows, position = recording.window(number, SPEC, self.path)
+        recording, ids, first_frame = rows.parse(self.path, self.frames_a_step)
+        seen, position = recording.window(number, SPEC, self.path)
         scored = ~np.isnan(position).any(axis=(1, 2))
         tracks = Tracks(
-            ids=tuple(map(str, ids[rows])),
+            ids=tuple(map(str, ids[seen])),
             position=position,
-            type=np.full(len(rows), AgentType.PEDESTRIAN),
+            type=np.full(len(seen), AgentType.PEDESTRIAN),
             category=categories(scored, position[:, SPEC.observed_steps - 1]),
         )
-        timestamps = (first_frame / _FRAMES_A_STEP + number + np.arange(_STEPS)) * SPEC.step_seconds
+        timestamps = (first_frame / self.frames_a_step + number + np.arange(_STEPS)) * SPEC.step_seconds
         stem = text.stem(self.path)
         place = re.sub(r"_(train|val|test)$", "", stem)
-        return Scene(name, SPEC, place, timestamps, tracks, Lanes.empty(), recording=stem)
+        return Scene(name, self.spec, place, timestamps, tracks, Lanes.empty(), recording=stem)
 
 
-@caching.until_changed(kept=8)
-def _parse(path: Path) -> tuple[Recording, np.ndarray, int]:
-    """With the pedestrians' IDs, and the frame of step 0."""
-    lines = text.as_utf8(path, text.read_bytes(path)).decode().splitlines()
-    filled = [number for number, line in enumerate(lines) if line.strip()]
-    if not filled:
-        raise InputError(f"{path} is empty. Download it again, or remove it.")
-
-    def fault(row: int | np.integer, cause: str) -> InputError:
-        return InputError(f"{path}, line {filled[row] + 1}: {cause}")
-
-    rows = np.array([_numbers(lines[number]) for number in filled])
-    usable = (np.abs(rows) <= limits.COORDINATE).all(axis=1) & (rows[:, :2] == np.round(rows[:, :2])).all(axis=1)
-    if not usable.all():
-        raise fault(
-            usable.argmin(),
-            f"{lines[filled[usable.argmin()]][:60]!r} is not a frame, a pedestrian's number, x and y. "
-            "Correct the row, or if the file is cut off, download it again.",
-        )
-    frames, pedestrians = rows[:, :2].astype(int).T
-    step, between = np.divmod(frames - frames.min(), _FRAMES_A_STEP)
-    if between.any():
-        row = np.argmax(between > 0)
-        raise fault(
-            row,
-            f"frame {frames[row]} is not a multiple of {_FRAMES_A_STEP} after frame {frames.min()}. "
-            f"Give the usual files, in which {_FRAMES_A_STEP} frames are a step of {SPEC.step_seconds} s.",
-        )
-    ids, track = np.unique(pedestrians, return_inverse=True)
-    return Recording.of(track, step, rows[:, 2:], fault), ids, int(frames.min())
-
-
-def _numbers(line: str) -> list[float]:
-    try:
-        frame, pedestrian, x, y = map(float, line.split())
-    except ValueError:
-        return [np.nan] * 4
-    return [frame, pedestrian, x, y]
+def _median_speed(recording: Recording) -> float:
+    order = np.argsort(recording.track, kind="stable")
+    onward = (np.diff(recording.track[order]) == 0) & (np.diff(recording.step[order]) == 1)
+    return float(np.median(np.hypot(*np.diff(recording.values[order], axis=0)[onward].T))) / SPEC.step_seconds
 
 
 def _files(path: Path) -> list[Walks]:
     """A file, a folder of them, or a set. One good file makes a set, so that a broken one gets its message."""
-    folders = [folder for folder in subfolders(path) if folder.name.lower() in SPLITS] or [path]
+    folders = [folder for folder in subfolders(path) if split_names.of_folder(folder.name)] or [path]
     found = []
     for folder in folders:
-        split = Path(os.path.abspath(folder if folder.is_dir() else folder.parent)).name.lower()
-        if split in SPLITS:
-            found += [Walks(file, split) for file in files_named(folder, _IN_A_SPLIT)]
+        if split := split_names.of_folder(Path(os.path.abspath(folder if folder.is_dir() else folder.parent)).name):
+            found += [Walks(file, split) for file in files_named(folder, IN_A_SPLIT)]
         else:
-            found += [Walks(file, "val") for file in files_named(folder, _ELSEWHERE)]
-    return found if any(_FIRST_ROW.match(head(walks.path)) for walks in found[:20]) else []
+            found += [Walks(file, split_names.in_name(file.name)) for file in files_named(folder, _USUAL_NAMES)]
+    return found if any(map(_is_of_the_benchmark, found[:20])) else []
+
+
+def _is_of_the_benchmark(walks: Walks) -> bool:
+    """A file of another name and other steps, or with a header, is a user's own table."""
+    return rows.has_form(walks.path, None if files_named(walks.path, _USUAL_NAMES) else walks.frames_a_step)
 
 
 def _sets(path: Path) -> list[Path]:

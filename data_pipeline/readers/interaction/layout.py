@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from data_pipeline.errors import InputError
@@ -35,6 +36,8 @@ def has_form(path: Path) -> bool:
     """Whether the file, or one in the folder, is named and headed as INTERACTION's are."""
     for file in _track_files(path)[:20]:
         start = head(file).lower()
+        if not start.strip() and (not _of_cases(file) or file.name.startswith("DR_")):  # its reader names the fault
+            return True
         if b"frame_id" in start and b"psi_rad" in start and (b"case_id" in start or not _of_cases(file)):
             return True
     return False
@@ -130,4 +133,13 @@ def _find(path: Path, maps: Path | None) -> list[RecordingFile | ChallengeFile]:
     return found
 
 
-DOWNLOAD = FileDownload("INTERACTION", SPEC, _recognises, _find)
+def _remarks(path: Path, files: Sequence[RecordingFile | ChallengeFile]) -> Iterator[str]:
+    recordings = {file.place: file.path for file in files if isinstance(file, RecordingFile)}
+    if unknown := [place for place, file in recordings.items() if place not in _VALIDATION and not _validation(file)]:
+        yield (
+            f"No list names validation recordings of {', '.join(unknown[:8])}, so all count as train. Give each "
+            "folder its official name, or add a validation-set-list.txt."
+        )
+
+
+DOWNLOAD = FileDownload("INTERACTION", SPEC, _recognises, _find, takes_maps=True, remarks=_remarks)

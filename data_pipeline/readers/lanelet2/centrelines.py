@@ -1,6 +1,7 @@
 """The line between a lanelet's borders, by Lanelet2's rule: through the middles of a ladder of short rungs."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -8,7 +9,17 @@ from jaxtyping import Complex, Float
 from data_pipeline.graphs import geometry
 from data_pipeline.readers.lane_shapes import SPACING, cross
 
+Border = Complex[np.ndarray, "nodes"]
+
 _TOLERANCE = 0.2  # metres
+_REACH = 32  # nodes of each border around a rung that are looked at, so that time grows in proportion to the nodes
+
+
+class Rung(NamedTuple):
+    """A line across the lanelet, by the numbers of its two nodes."""
+
+    left: int
+    right: int
 
 
 def between(
@@ -17,20 +28,12 @@ def between(
     """A rung joins a node of each border. The next keeps one of the two, and is the shortest that stays inside."""
     left = geometry.as_complex(left_points)
     right = geometry.as_complex(right_points)
-    outline = np.concatenate([left, right[::-1], left[:1]])
-    edges = outline[:-1], np.diff(outline)
     middles = [(left[0] + right[0]) / 2]
-    rung = (int(left[0] == right[0]), 0)  # a lane may begin in a point
-    while True:
-        for on_left, on_right in _next_rungs(left, right, *rung):
-            middle = (left[on_left] + right[on_right]) / 2
-            leaves = cross(left[on_left], right[on_right] - left[on_left], *edges).any()
-            if not leaves and not cross(middles[-1], middle - middles[-1], *edges).any():
-                middles.append(middle)
-                rung = (on_left, on_right)
-                break
-        else:
-            return geometry.as_points(np.array([*middles, (left[-1] + right[-1]) / 2]))
+    rung = Rung(int(left[0] == right[0]), 0)  # a lane may begin in a point
+    while rung != (len(left) - 1, len(right) - 1):
+        rung = _next_rung(left, right, rung, middles[-1])
+        middles.append((left[rung.left] + right[rung.right]) / 2)
+    return geometry.as_points(np.array(middles))
 
 
 def spaced(points: Float[np.ndarray, "points 2"]) -> Float[np.ndarray, "spaced 2"]:
@@ -46,14 +49,42 @@ def spaced(points: Float[np.ndarray, "points 2"]) -> Float[np.ndarray, "spaced 2
         kept = np.union1d(kept, along[errors.argmax()])
 
 
-def _next_rungs(
-    left: Complex[np.ndarray, "left"], right: Complex[np.ndarray, "right"], on_left: int, on_right: int
-) -> Iterator[tuple[int, int]]:
-    """Those that go on along one border, the shortest first."""
-    ahead_left = left[on_left + 1 :] - right[on_right]
-    ahead_right = right[on_right + 1 :] - left[on_left]
-    for number in np.argsort(abs(np.append(ahead_left, ahead_right)), kind="stable").tolist():
-        if number < len(ahead_left):
-            yield on_left + 1 + number, on_right
+def _next_rung(left: Border, right: Border, rung: Rung, middle: complex) -> Rung:
+    """If none stays inside, as where a border steps back, it goes on by one node."""
+    reach = _reach(left, right, rung)
+    near = [
+        border[max(node - _REACH, 0) : node + reach + _REACH] for border, node in zip((left, right), rung, strict=True)
+    ]
+    edges = np.concatenate([part[:-1] for part in near]), np.concatenate([np.diff(part) for part in near])
+    for candidate in _rungs_after(left, right, rung, reach):
+        start = left[candidate.left]
+        across = right[candidate.right] - start
+        if not cross(start, across, *edges).any() and not cross(middle, start + across / 2 - middle, *edges).any():
+            return candidate
+    return next(_rungs_after(left, right, rung, 1))
+
+
+def _reach(left: Border, right: Border, rung: Rung) -> int:
+    """How many nodes ahead the shortest rung may lie: more for as long as the rungs still get shorter."""
+    reach = _REACH
+    while any(len(own) == reach and own.argmin() == reach - 1 for own in _lengths(left, right, rung, reach)):
+        reach *= 2
+    return reach
+
+
+def _lengths(left: Border, right: Border, rung: Rung, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of the rungs that go on along the left border, and of those along the right."""
+    return (
+        abs(left[rung.left + 1 :][:reach] - right[rung.right]),
+        abs(right[rung.right + 1 :][:reach] - left[rung.left]),
+    )
+
+
+def _rungs_after(left: Border, right: Border, rung: Rung, reach: int) -> Iterator[Rung]:
+    """The shortest first."""
+    along_left, along_right = _lengths(left, right, rung, reach)
+    for number in np.argsort(np.append(along_left, along_right), kind="stable").tolist():
+        if number < len(along_left):
+            yield Rung(rung.left + 1 + number, rung.right)
         else:
-            yield on_left, on_right + 1 + number - len(ahead_left)
+            yield Rung(rung.left, rung.right + 1 + number - len(along_left))

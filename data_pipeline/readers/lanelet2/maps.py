@@ -1,6 +1,7 @@
 """A Lanelet2 map as a scene's lanes and lines."""
 
 import collections
+import logging
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,22 +10,19 @@ from jaxtyping import Float, Int
 
 from data_pipeline.errors import InputError
 from data_pipeline.formats import text
-from data_pipeline.readers import caching, lane_shapes
-from data_pipeline.readers.lanelet2 import centrelines
+from data_pipeline.readers import caching, lane_shapes, utm
+from data_pipeline.readers.lanelet2 import centrelines, defects, participants
 from data_pipeline.readers.lanelet2.lanelets import Lanelet, read_lanelet
 from data_pipeline.readers.lanelet2.osm import CURE, Origin, Osm
-from data_pipeline.scene import Lanes, LaneType, Link, Polylines, Turn
+from data_pipeline.scene import Lanes, Link, Polylines, Turn
 from data_pipeline.system import limits
 
-_LANE_TYPES = {  # by subtype; the others, such as walkways and shoulders, are no lanes
-    **dict.fromkeys(["road", "highway", "play_street", "exit"], LaneType.VEHICLE),
-    "bicycle_lane": LaneType.BIKE,
-    "bus_lane": LaneType.BUS,
-}
 _TURNS = {"straight": Turn.NONE, "left": Turn.LEFT, "right": Turn.RIGHT}
 _EDGES = ("curbstone", "road_border", "guard_rail")
 _STOPPING_RULES = ("traffic_light", "all_way_stop", "right_of_way")
 _MAP_METRES = 10 * limits.LANE_METRES
+
+log = logging.getLogger("jaxmotion")
 
 
 class LaneletMap(NamedTuple):
@@ -44,24 +42,28 @@ def recognises(path: Path) -> bool:
     return text.plain_name(path.name).endswith((".osm", ".osm_xy"))
 
 
-def load_map(path: Path, origin: Origin | None = None) -> LaneletMap:
-    """`origin` is the latitude and longitude where x and y are zero: by default (0, 0). A map in metres needs none."""
+def load_map(path: Path, origin: Origin | None = None, utm_origin: utm.Position | None = None) -> LaneletMap:
+    """`origin` is the latitude and longitude where x and y are zero: by default (0, 0). A map in metres needs none.
+
+    Without it, `utm_origin` may give that place, in the map's own zone.
+    """
     if origin is not None and not (-80 <= origin[0] <= 84 and -180 <= origin[1] <= 180):
         raise InputError(
             f"The origin {origin} is outside UTM's range. Give a latitude from -80 to 84, then a longitude."
         )
-    return _parse(path, None if origin is None else tuple(origin))
+    return _parse(path, None if origin is None else tuple(origin), utm_origin)
 
 
 @caching.until_changed(kept=32)
-def _parse(path: Path, origin: Origin | None) -> LaneletMap:
-    osm = Osm(path, origin)
+def _parse(path: Path, origin: Origin | None, utm_origin: utm.Position | None) -> LaneletMap:
+    osm = Osm(path, origin, utm_origin)
     relations = osm.relations.values()
     lanelets = [read_lanelet(osm, relation) for relation in relations if relation.tags.get("type") == "lanelet"]
-    driven = [lanelet for lanelet in lanelets if _subtype(lanelet) in _LANE_TYPES]
+    driven = [lanelet for lanelet in lanelets if participants.lane_type(lanelet.tags) is not None]
     if not driven:
         raise InputError(f"{path} holds no lanelet to drive on. Give a Lanelet2 map, not a plain OpenStreetMap file.")
-    driven += [lanelet.reversed() for lanelet in driven if lanelet.tags.get("one_way") in ("no", "false", "0")]
+    _report(osm, driven)
+    driven += [lanelet.reversed() for lanelet in driven if participants.is_two_way(lanelet.tags)]
 
     crosswalks = [lanelet for lanelet in lanelets if _subtype(lanelet) == "crosswalk"]
     borders = {way.id for each in lanelets if _subtype(each) != "crosswalk" for way in (each.left, each.right)}
@@ -77,7 +79,27 @@ def _parse(path: Path, origin: Origin | None) -> LaneletMap:
 
 
 def _subtype(lanelet: Lanelet) -> str:
-    return lanelet.tags.get("subtype", "road")
+    return participants.subtype(lanelet.tags)
+
+
+def _report(osm: Osm, driven: list[Lanelet]) -> None:
+    """Warns of the lanelets that may not be read as their author meant them."""
+    by_subtype = (lanelet for lanelet in driven if not participants.names_participants(lanelet.tags))
+    unknown = [lanelet for lanelet in by_subtype if _subtype(lanelet) not in participants.SUBTYPES]
+    names = ", ".join(sorted({repr(_subtype(lanelet)[:40]) for lanelet in unknown})[:8])
+    bordered = (each for each in osm.relations.values() if each.refers("way", "left") and each.refers("way", "right"))
+    doubts = {
+        f"lanelet(s) of an unknown subtype ({names}) are read as roads. Tag any other participant:vehicle=no": unknown,
+        "lanelet(s) are degenerate: their borders cross or turn back, so their centrelines may be wrong. Redraw them": [
+            lanelet for lanelet in driven if defects.is_degenerate(lanelet)
+        ],
+        "relation(s) with two borders are left out. If they are lanelets, tag them type=lanelet": [
+            relation for relation in bordered if relation.tags.get("type") != "lanelet"
+        ],
+    }
+    for doubt, elements in doubts.items():
+        if ids := [str(element.id) for element in elements]:  # type: ignore[attr-defined]
+            log.warning("%s: %d %s. IDs: %s%s", osm.path, len(ids), doubt, ", ".join(ids[:50]), "..." * (len(ids) > 50))
 
 
 def _lanes(path: Path, lanelets: list[Lanelet]) -> Lanes:
@@ -96,7 +118,7 @@ def _lanes(path: Path, lanelets: list[Lanelet]) -> Lanes:
         in_intersection,
         np.where(in_intersection, turns, Turn.NONE),
         [lanelet.controlled for lanelet in lanelets],
-        [_LANE_TYPES[_subtype(lanelet)] for lanelet in lanelets],
+        [participants.lane_type(lanelet.tags) for lanelet in lanelets],
     ]
     ids = np.array([lanelet.id for lanelet in lanelets])
     spaced = Polylines.of([centrelines.spaced(lanelet.centreline) for lanelet in lanelets])

@@ -38,8 +38,9 @@ class Relation(NamedTuple):
 
 
 class Osm:
-    def __init__(self, path: Path, origin: Origin | None):
+    def __init__(self, path: Path, origin: Origin | None, utm_origin: utm.Position | None = None):
         self.path = path
+        self._utm_origin = utm_origin
         root = read_xml(path, CURE, limits.TABLE_BYTES)
         nodes = self._by_id(root, "node")
         self._rows = {node: row for row, node in enumerate(nodes)}
@@ -104,6 +105,8 @@ class Osm:
         if all("x" in element.attrib for element in nodes.values()):
             return self._pairs(values, ("x", "y"), limits.COORDINATE)
         degrees = self._pairs(values, ("lat", "lon"), 180)
+        if origin is None and self._utm_origin:
+            origin = utm.in_degrees(self._utm_origin, near=degrees[0])
         centre = origin or (0.0, 0.0)
         near = (np.abs((degrees - centre + 180) % 360 - 180) <= _FARTHEST).all(axis=1)
         if not near.all():

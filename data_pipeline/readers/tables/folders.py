@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from data_pipeline.errors import InputError
 from data_pipeline.formats import archives, text
+from data_pipeline.readers import split_names
 from data_pipeline.readers.tables import forms
 from data_pipeline.readers.tables.options import TableOptions
-from data_pipeline.readers.tables.track_columns import SPLIT_NAMES, SPLITS
 from data_pipeline.readers.tables.track_table import open_table
 
 _SURELY = (".csv", ".tsv", ".parquet")
 _PERHAPS = (".txt", ".dat", ".xml")  # which notes and maps have too
+_STORE_MARKS = {"store.json", "unfinished"}  # a store may lie beside the tables that it was made from
 
 log = logging.getLogger("jaxmotion")
 
@@ -29,7 +30,7 @@ def candidates(folder: Path) -> Iterator[Path]:
     """The files at any depth that may be tables, in the order of their names, but for hidden ones and Excel's locks."""
     seen = set()
     for place, folders, names in os.walk(folder, followlinks=True):
-        if (real := os.path.realpath(place)) in seen:
+        if (real := os.path.realpath(place)) in seen or (seen and _STORE_MARKS & {*names, *folders}):
             folders.clear()
             continue
         seen.add(real)
@@ -50,7 +51,7 @@ def find_tables(inputs: Sequence[Path], options: TableOptions) -> list[TableFile
             found.append(TableFile(path))
     if not found:
         raise InputError(f"{inputs[0]} only describes a recording. Give its NN_tracks.csv, or their folder.")
-    return list({os.path.abspath(file.path): file for file in found}.values())
+    return _split_by_names([*{os.path.abspath(file.path): file for file in found}.values()])
 
 
 def _in_folder(folder: Path, options: TableOptions) -> list[TableFile]:
@@ -61,7 +62,7 @@ def _in_folder(folder: Path, options: TableOptions) -> list[TableFile]:
     tables = tables or paths  # whose faults are then named
     if not tables:
         raise InputError(f"{folder} holds no table: no file that ends with {', '.join(_SURELY + _PERHAPS)}.")
-    _report(folder, sorted({*paths} - {*tables}), "that are no tables of tracks")
+    _report(folder, sorted({*paths} - {*tables}), "without columns of times and positions")
     found = [TableFile(path, _split(path.relative_to(folder)), path.parent) for path in tables]
     if any(file.split for file in found):
         _report(folder, [file.path for file in found if not file.split], "outside the folders of the splits")
@@ -69,26 +70,37 @@ def _in_folder(folder: Path, options: TableOptions) -> list[TableFile]:
     return found
 
 
+def _split_by_names(files: list[TableFile]) -> list[TableFile]:
+    """As for train.csv and test.csv. A lone test.csv is no more than a name."""
+    splits = [split_names.in_name(file.path.name) for file in files]
+    if any(file.split for file in files) or len({*splits} - {None}) < 2:
+        return files
+    if None in splits:
+        other = files[splits.index(None)].path
+        log.warning("The files' names choose no splits, since %s names none. Put them in train, val and test.", other)
+        return files
+    log.info("The files' names choose their splits.")
+    return [file._replace(split=split) for file, split in zip(files, splits, strict=True)]
+
+
 def _is_surely_a_table(path: Path) -> bool:
     return text.plain_name(path.name).endswith(_SURELY)
 
 
 def _has_tracks(path: Path, options: TableOptions) -> bool | None:
-    """None if that is in doubt: it can't be read, or it has some of a track's columns."""
+    """None if that is in doubt: it can't be read, it has no header, or it lacks only one of x and y."""
     try:
         source, _ = open_table(path, options, glance=True)
-        time, x, y = (source.find(name) is not None for name in ("time", "x", "y"))
+        track, time, x, y = (source.find(name) is not None for name in ("track", "time", "x", "y"))
     except InputError as error:
         return True if "pointer" in str(error).removeprefix(str(path)) else None
     if time and x and y:
         return True
-    is_lanes = x and y and bool({"lane", "laneid"} & {*source.keys}) and source.find("track") is None
-    return False if is_lanes else None
+    return None if source.first_row or (track and time and (x or y)) else False
 
 
 def _split(relative: Path) -> str | None:
-    names = (part.lower().removesuffix("_obs") for part in reversed(relative.parts[:-1]))
-    return next((SPLITS[SPLIT_NAMES[name]] for name in names if name in SPLIT_NAMES), None)
+    return next(filter(None, map(split_names.of_folder, reversed(relative.parts[:-1]))), None)
 
 
 def _report(folder: Path, paths: Sequence[Path], cause: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from data_pipeline.formats import floating_cars, text
+from data_pipeline.formats import floating_cars, text, wide_rows
 from data_pipeline.formats.headers import key
 from data_pipeline.formats.table import Source, Table
 from data_pipeline.readers.tables.track_columns import DEGREES, METRES, PIXELS
@@ -35,7 +35,6 @@ class Form(NamedTuple):
     types: Mapping[str, str] = {}
     other_type: AgentType | None = None  # for names that its users choose freely
     meta: bool = False  # NN_recordingMeta.csv gives the rate, and NN_tracksMeta.csv the types
-    partners: str = ""  # a pattern: files in a folder whose names are equal without it make one recording
     mend: Callable[[Table], Table] = lambda table: table
 
 
@@ -163,12 +162,9 @@ FORMS = (
         y_down=True,
         mend=_centres_in_view,
     ),
-    Form(
-        "INTERACTION",
-        marks="track_id frame_id timestamp_ms agent_type x y vx vy",
-        unit=1,
-        partners=r"^(vehicle|pedestrian)_(?=tracks_\d+$)",
-    ),
+    Form("SinD", marks="track_id frame_id timestamp_ms agent_type x y vx vy ax ay", unit=1),
+    Form("INTERACTION", marks="track_id frame_id timestamp_ms agent_type x y vx vy", unit=1),
+    Form("pNEUMA", marks=" ".join(wide_rows.PNEUMA), rate=1),
 )
 EXPECTED = tuple(name for form in FORMS for name in form.marks.split())
 
@@ -198,6 +194,15 @@ def frame_rate(meta: Path) -> float:
     if (rate := float(table.numbers("frameRate", 1e6)[0])) <= 0:
         raise table.wrong("frameRate", 0, ". Correct it, or give --rate.")
     return rate
+
+
+def utm_origin(meta: Path) -> tuple[float, float] | None:
+    """Where a recording's x and y are zero, if its meta file says so."""
+    wanted = {"x": ("xUtmOrigin",), "y": ("yUtmOrigin",), "frameRate": ("frameRate",)}
+    if not meta.exists() or (source := Source(meta, wanted)).find("x") is None:
+        return None
+    easting, northing = source.read(["x", "y"]).points("x", "y", blank=True)[0].tolist()
+    return (easting, northing) if easting > 0 and northing > 0 else None
 
 
 def classes(meta: Path) -> dict[str, str]:

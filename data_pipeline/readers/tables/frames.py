@@ -22,6 +22,7 @@ class Frame:
     unit: float | str = 1.0  # metres per unit, or `DEGREES`
     y_down: bool = False
     origin: tuple[float, float] | None = None  # latitude and longitude
+    utm_origin: utm.Position | None = None  # where a dataset says that x and y are zero, which places its map
 
     def anchored(self, first: Points) -> "Frame":
         """Degrees that have no origin take the nearest tenth of a degree to this point."""

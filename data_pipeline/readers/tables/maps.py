@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from data_pipeline.errors import InputError
-from data_pipeline.readers import lanelet2
+from data_pipeline.readers import lanelet2, utm
 from data_pipeline.readers.lanelet2 import LaneletMap as Map
 from data_pipeline.readers.tables import frames
 from data_pipeline.readers.tables.lane_table import read_lanes
@@ -26,11 +26,14 @@ def read_maps_for(frame_of: Mapping[str, frames.Frame], path: Path | None) -> di
     if path is None:
         return dict.fromkeys(frame_of, bare(Lanes.empty()))
     if lanelet2.recognises(path):
-        return {name: lanelet2.load_map(path, frame.origin) for name, frame in frame_of.items()}
+        return {name: lanelet2.load_map(path, frame.origin, frame.utm_origin) for name, frame in frame_of.items()}
     lanes, unit = read_lanes(path)
 
     @functools.cache
     def in_metres(scene: str | None, frame: frames.Frame) -> Map:
+        if unit == DEGREES and not frame.origin and frame.utm_origin:
+            near = lanes[scene].centrelines.points[0, ::-1]
+            frame = dataclasses.replace(frame, origin=utm.in_degrees(frame.utm_origin, near))
         if unit == DEGREES and not frame.origin:
             raise InputError(f"{path} is in degrees. Say where the tracks' x and y are zero, as --origin LAT,LON.")
         own = frame if unit is None or unit == PIXELS else dataclasses.replace(frame, unit=unit)

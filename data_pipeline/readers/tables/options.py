@@ -9,6 +9,8 @@ from pathlib import Path
 from data_pipeline.errors import InputError
 from data_pipeline.readers.tables.track_columns import DEGREES, METRES, NAMES
 
+STRIDE = 1.0  # seconds between windows, by default
+
 Pairs = str | Mapping[str, str | int] | Mapping[int, str]  # as a mapping, or written as `a=b,c=d`
 
 
@@ -19,7 +21,7 @@ class TableOptions:
     columns: Pairs = ""
     lanes: Path | None = None
     rate: float | None = None
-    stride: float = 1.0
+    stride: float | None = None
     step: float | None = None
     unit: str | float | None = None
     y_down: bool = False
@@ -32,7 +34,7 @@ class TableOptions:
     def __post_init__(self) -> None:
         for name in ("rate", "stride", "step"):
             value = getattr(self, name)
-            if not (_is_within(value, 0, math.inf) or (value is None and name != "stride")):
+            if not (_is_within(value, 0, math.inf) or value is None):
                 raise InputError(f"--{name} is {value!r}. Give a number above 0.")
         if self.origin is not None and not (
             hasattr(self.origin, "__len__")
@@ -44,7 +46,8 @@ class TableOptions:
 
     def flags(self) -> list[str]:
         """Those that are given."""
-        given = (field for field in dataclasses.fields(self) if not _is(getattr(self, field.name), field.default))
+        own = dataclasses.replace(self, stride=None) if self.stride == STRIDE else self
+        given = (field for field in dataclasses.fields(own) if not _is(getattr(own, field.name), field.default))
         return [f"--{field.name.replace('_', '-')}" for field in given]
 
     def chosen(self) -> dict[str, tuple[str, ...]]:

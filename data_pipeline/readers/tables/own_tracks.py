@@ -11,14 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_pipeline.errors import InputError
-from data_pipeline.readers.base import RawDataset, RawScenes, file_stamp
+from data_pipeline.readers.base import WHOLE_TRACKS, RawDataset, RawScenes, file_stamp
+from data_pipeline.readers.split_names import SPLITS
 from data_pipeline.readers.tables import forms, motion, physics, sampling, splits, velocities, windows
 from data_pipeline.readers.tables.folders import TableFile, find_tables
 from data_pipeline.readers.tables.maps import Map, read_maps, with_lines
-from data_pipeline.readers.tables.options import TableOptions
+from data_pipeline.readers.tables.options import STRIDE, TableOptions
 from data_pipeline.readers.tables.recordings import are_large, read_recordings
 from data_pipeline.readers.tables.rows import Recording
-from data_pipeline.readers.tables.track_columns import DEGREES, SPLITS
+from data_pipeline.readers.tables.track_columns import DEGREES
 from data_pipeline.readers.tables.windows import Window
 from data_pipeline.scene import OWN_TRACKS, DatasetSpec, Scene
 from data_pipeline.system import files, progress
@@ -39,6 +40,7 @@ class OwnTracks:
     windows: dict[str, tuple[int, Window]]
     faults: dict[str, str]
     summary: str = ""
+    paths: Sequence[str] = ()  # of the tables and the map, which no output may replace
 
     def read(self, item: str) -> Scene:
         if item in self.faults:
@@ -50,6 +52,10 @@ class OwnTracks:
 
     def stamp(self, item: str) -> str:
         return f"{item} {self.source}"
+
+    def split_of(self, item: str) -> str | None:
+        """The split that a column, a folder or a file's name gives a window."""
+        return self.recordings[self.windows[item][0]][0].split
 
     def only(self, items: Sequence[str]) -> "OwnTracks":
         """With just the rows that these items need."""
@@ -137,6 +143,7 @@ def _open(
         found,
         {str(file.path): fault for file, fault in faults.items()},
         motion.summary(recordings, moves, spec.step_seconds),
+        [str(path) for path in (*(file.path for file in tables), options.lanes) if path],
     )
     return reader, list(zip(recordings, spans, strict=True))
 
@@ -162,7 +169,8 @@ def _usable_windows(
     recordings: list[Recording], options: TableOptions, spec: DatasetSpec, with_future: bool, large: bool
 ) -> tuple[dict[str, tuple[int, Window]], list[splits.Spans]]:
     """Those that have a focal track, with their recordings' numbers; and each recording's spans."""
-    cuts = [windows.windows(recording, spec, options.stride, with_future) for recording in recordings]
+    stride = options.stride or (spec.step_seconds if spec.protocol == WHOLE_TRACKS else STRIDE)
+    cuts = [windows.windows(recording, spec, stride, with_future) for recording in recordings]
     short = [recording.name for recording, own in zip(recordings, cuts, strict=True) if not own]
     _report(short, f"recording(s) too short for a scene of {spec}")
     names = collections.Counter(recording.name for recording in recordings)

@@ -106,7 +106,9 @@ def _speeds(motion: Motion, reading: Reading) -> Iterator[str]:
             unit = "; ".join([*likely, "for pixels, give the metres per pixel as --unit"])
             who = "tracks" if kind == AgentType.UNKNOWN else f"tracks of the type {kind.name.lower()}"
             yield f"{who} move at {median:,.1f} m/s, too fast. The positions may have another unit: {unit}. {rate}"
-    if len(motion.speed) >= _FEWEST and np.median(motion.speed) > 0 and (top := motion.speed.max()) < MOVING / 2:
+    if len(motion.speed) and not motion.speed.any():
+        yield "nothing moves: every track stays at one position. Check which columns are x and y, as in --columns."
+    if len(motion.speed) >= _FEWEST and (top := motion.speed.max()) < MOVING / 2:
         yield f"no track is faster than {top:.2g} m/s. If the positions aren't metres, give --unit. {rate}"
 
 

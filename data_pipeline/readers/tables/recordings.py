@@ -5,7 +5,6 @@ import functools
 import itertools
 import logging
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from data_pipeline.formats import text
 from data_pipeline.readers.tables import track_table
 from data_pipeline.readers.tables.folders import TableFile
 from data_pipeline.readers.tables.options import TableOptions
+from data_pipeline.readers.tables.parts import find_partners
 from data_pipeline.readers.tables.rows import Recording, Rows
 from data_pipeline.system import progress
 
@@ -66,12 +66,9 @@ def _sources(read: dict[TableFile, list[Recording]], together: bool) -> dict[Pat
     """The files that belong together, by a path whose last part names them."""
     groups = collections.defaultdict(list)
     first_named = next((file.path for file in read if not file.folder), Path())
-    for file, recordings in read.items():
-        place = file.path
-        if together:
-            place = file.folder or first_named
-        elif pattern := recordings[0].reading.partners:
-            place = file.path.with_name(re.sub(pattern, "", text.stem(file.path)) + file.path.suffix)
+    partners = {} if together else find_partners({file.path: recordings for file, recordings in read.items()})
+    for file in read:
+        place = (file.folder or first_named) if together else partners.get(file.path, file.path)
         groups[place].append(file)
     sources = {}
     for place, files in groups.items():

@@ -47,7 +47,6 @@ class Reading(NamedTuple):
     frame: Frame
     unit_is_known: bool
     compass: bool
-    partners: str
 
 
 class Recording(NamedTuple):

@@ -10,7 +10,6 @@ from data_pipeline.readers.tables.rows import Rows
 SLACK = 1e-3  # seconds within which a row counts as lying at a step
 _BRIDGED = 2.5  # intervals: one missing row is bridged, and a longer gap stays a gap
 _WAITS = 9  # a track's interval is the median of this many of its latest waits
-_STANDING = 0.2  # m/s, below which a move shows no heading
 
 
 def longest_interval(step: float) -> float:
@@ -50,22 +49,13 @@ class Samples(NamedTuple):
         """The values of the last row up to each step."""
         return column[np.where(self.share >= 1, self.second, self.first)]
 
-    def headings(self, rows: Rows, times: np.ndarray, now: int) -> Float[np.ndarray, "tracks steps"] | None:
-        """A blank one is the direction of motion, or else the track's latest heading, or its first in the past."""
+    def headings(self, rows: Rows) -> Float[np.ndarray, "tracks steps"] | None:
+        """Turned the shorter way round. NaN marks a blank."""
         if rows.heading is None:
             return None
         start = rows.heading[self.first]
         turn = (rows.heading[self.second] - start + np.pi) % (2 * np.pi) - np.pi
-        heading = start + np.minimum(self.share, 1) * np.nan_to_num(turn)
-        if not np.isnan(heading[self.present]).any():
-            return heading
-        moves = np.diff(self.positions(rows), axis=1, prepend=np.nan)
-        moving = np.hypot(moves[..., 0], moves[..., 1]) > _STANDING * np.diff(times, prepend=np.nan)
-        heading = np.where(np.isnan(heading) & moving, np.arctan2(moves[..., 1], moves[..., 0]), heading)
-        known = ~np.isnan(heading)
-        first = known[:, : now + 1].argmax(axis=1)[:, None]
-        source = np.maximum.accumulate(np.where(known, np.arange(len(times)), first), axis=1)
-        return np.nan_to_num(np.take_along_axis(heading, source, axis=1))
+        return start + np.minimum(self.share, 1) * np.nan_to_num(turn)
 
 
 def sample(rows: Rows, times: np.ndarray, now: int, step: float, overrun: float = 0) -> Samples:

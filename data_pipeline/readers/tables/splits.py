@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from data_pipeline.readers.split_names import SPLITS
 from data_pipeline.readers.tables.rows import Recording
-from data_pipeline.readers.tables.track_columns import SPLITS
 from data_pipeline.scene import DatasetSpec
 
 _SHARES = (0.8, 0.9)  # where the training and the validation split end

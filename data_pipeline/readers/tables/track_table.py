@@ -1,6 +1,5 @@
 """From one table to its recordings: each one's rows, checked, in seconds and in the order of time."""
 
-import contextlib
 import logging
 from collections.abc import Callable
 from pathlib import Path
@@ -10,21 +9,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_pipeline.errors import InputError
-from data_pipeline.formats import text
+from data_pipeline.formats import text, wide_rows
 from data_pipeline.formats.headers import key
 from data_pipeline.formats.table import Labels, Source, Table, two_places
-from data_pipeline.readers.tables import forms, frames, velocities
+from data_pipeline.readers.tables import forms, frames, parts, placeholders, values, velocities
 from data_pipeline.readers.tables import track_columns as columns
-from data_pipeline.readers.tables.agent_types import agent_types
 from data_pipeline.readers.tables.forms import Form
 from data_pipeline.readers.tables.options import TableOptions
 from data_pipeline.readers.tables.rows import Reading, Recording, Rows
 from data_pipeline.readers.tables.sampling import longest_interval
-from data_pipeline.scene import AgentType
 from data_pipeline.system import limits
 
 STAGES = 4  # how often `read_tracks` reports progress
-_REQUIRED = ("track", "time", "x", "y")
+_REQUIRED = ("time", "x", "y")
 _TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 _SHORTEST = 1e-4  # seconds between a track's rows; below it the unit is in doubt
 
@@ -36,41 +33,36 @@ def open_table(path: Path, options: TableOptions, glance: bool = False) -> tuple
     source = Source(path, columns.NAMES | chosen | {"forms": forms.EXPECTED}, limits.TABLE_BYTES, glance)
     form = forms.recognise(source)
     own = {column: (name, *columns.NAMES.get(column, ())) for column, name in form.columns.items()}
-    source.wanted = columns.NAMES | own | chosen
+    source.wanted = columns.NAMES | {"group": () if "scene" in chosen else columns.GROUPS} | own | chosen
     return source, form
 
 
 def read_tracks(path: Path, options: TableOptions, step: float, advance: Callable[[], object]) -> list[Recording]:
-    table, form = _read(path, options)
+    """The table's recordings, in its own frame. `advance` is called after each of the `STAGES`."""
+    table, form, no_tracks = _read(path, options)
     advance()
-    points = table.points("x", "y", blank=True)
-    if not (placed := ~np.isnan(points).any(axis=1)).all():
-        log.info("%s: %d row(s) have no position, and count as missing.", path, (~placed).sum())
-        table = table.where(placed)
-        points = points[placed]
-    if not len(table):
-        raise InputError(f"{path} has no row with a position. Check the file, and --columns.")
+    table, tracks, seconds, unit_is_known, points = _usable_rows(table, form, options)
     reading = _reading(table, form, options, points)
     nothing = np.zeros(len(table), np.int8)
-    tracks = table.identifiers("track") if "track" in table else Labels([text.stem(path)], nothing)
-    tracks = tracks._replace(rows=tracks.rows.astype(np.int32))
-    scenes = table.identifiers("scene") if "scene" in table else Labels([""], nothing)
+    scenes, seconds = parts.recordings(table, seconds)
     splits = table.choices("split", columns.SPLIT_NAMES) if "split" in table else nothing
-    seconds, unit_is_known = _seconds(table, form, options)
     rows = Rows(
         seconds,
         tracks.rows,
         points,
-        _types(table, tracks, form, options),
+        values.types(table, tracks, form, options),
         table.choices("role", columns.ROLES).astype(np.int8) if "role" in table else nothing,
-        _radians(table, form, options) if "heading" in table else None,
-        _sizes(table, reading.frame, options),
+        values.radians(table, form, options) if "heading" in table else None,
+        values.sizes(table, reading.frame, options),
         velocities.read(table, reading.frame, options),
     )
     advance()
     group = scenes.rows.astype(np.int32) * len(columns.SPLITS) + splits
     order = np.lexsort((rows.time, group))
-    longest = longest_interval(step) if unit_is_known or options.step else 0.9
+    if no_tracks and not options.together:
+        _require_one_track(table, group[order], rows.take(order), no_tracks)
+    is_logged = reading.frame.unit == columns.DEGREES  # receivers log once a second, and count no frames
+    longest = longest_interval(step) if unit_is_known or options.step or is_logged else 0.9
     order = order[_distinct(table, tracks, group, rows, order, longest, reading)]
     advance()
     has_splits = "split" in table
@@ -88,17 +80,52 @@ def read_tracks(path: Path, options: TableOptions, step: float, advance: Callabl
     return recordings
 
 
-def _read(path: Path, options: TableOptions) -> tuple[Table, Form]:
+def _read(path: Path, options: TableOptions) -> tuple[Table, Form, InputError | None]:
+    """With the fault that it has no column of tracks, if so."""
     source, form = open_table(path, options)
-    required = [name for name in _REQUIRED if name != "track" or not options.together]
-    required += [column for column, names in options.chosen().items() if names and column not in required]
+    required = [*_REQUIRED, *(column for column, names in options.chosen().items() if names)]
     shown = ", ".join(name[:40] for name in (source.first_row or source.names)[:30])
     cure = f"It has {shown!r}. Say which is which, as in --columns track=NAME,time=NAME."
     if source.first_row:
         cure = (
             f"Its first row is {shown!r}. Number the columns, as in --columns time=1,track=2,x=3,y=4, or add a header."
         )
-    return form.mend(_without_totals(source.read(required, cure))), form
+    elif wide_rows.has_numbered_positions(source.keys):
+        cure = f"It has {shown!r}, which seem to be several positions in a row. {wide_rows.CURE}"
+    if source.lacks(required, cure) and not options.together:
+        required = ["track", *required]
+    table = source.read([*dict.fromkeys(required)], cure)
+    return form.mend(_without_totals(table)), form, source.lacks(["track"], cure)
+
+
+def _usable_rows(table: Table, form: Form, options: TableOptions) -> tuple[Table, Labels, np.ndarray, bool, np.ndarray]:
+    """The rows that have a position and a track: their table, tracks, `values.seconds` and positions."""
+    points = table.points("x", "y", blank=True)
+    if not (placed := ~np.isnan(points).any(axis=1)).all():
+        log.info("%s: %d row(s) have no position, and count as missing.", table.path, (~placed).sum())
+        table = table.where(placed)
+        points = points[placed]
+    if not len(table):
+        raise InputError(f"{table.path} has no row with a position. Check the file, and --columns.")
+    tracks = Labels([text.stem(table.path)], np.zeros(len(table), np.int32))
+    if "track" in table:
+        tracks = table.identifiers("track", blank=True)
+    seconds, unit_is_known = values.seconds(table, form, options)
+    in_degrees = columns.DEGREES in (options.length_unit(), frames.unit_of(table), form.unit)
+    if not (real := placeholders.real_rows(table, tracks, seconds, points, in_degrees)).all():
+        table, seconds, points = table.where(real), seconds[real], points[real]
+        used, numbers = _renumbered(tracks.rows[real])
+        tracks = Labels([tracks.values[number] for number in used], numbers)
+    return table, tracks._replace(rows=tracks.rows.astype(np.int32)), seconds, unit_is_known, points
+
+
+def _require_one_track(table: Table, group: np.ndarray, rows: Rows, no_tracks: InputError) -> None:
+    """A table without a column of tracks may be one road user's log. The rows are by recording, and then by time."""
+    onward = np.diff(group) == 0
+    clashes = onward & (np.diff(rows.time) == 0) & np.diff(rows.points, axis=0).any(axis=1)
+    if not onward.any() or clashes.sum() > onward.sum() / 10:
+        raise no_tracks
+    log.info("%s has no column of tracks, so it is one track. If it has, give --columns track=NAME.", table.path)
 
 
 def _without_totals(table: Table) -> Table:
@@ -127,81 +154,10 @@ def _reading(table: Table, form: Form, options: TableOptions, points: np.ndarray
         if options.y_down:
             raise InputError(f"{table.path} has latitudes, which can't point down. Drop --y-down.")
     origin = None if options.origin is None else (float(options.origin[0]), float(options.origin[1]))
-    frame = frames.Frame(unit or 1.0, options.y_down or form.y_down, origin)
+    utm_origin = forms.utm_origin(forms.meta_file(table.path, forms.RECORDING_META)) if options.lanes else None
+    frame = frames.Frame(unit or 1.0, options.y_down or form.y_down, origin, utm_origin)
     compass = options.compass or (form.compass and "heading" not in options.chosen())
-    return Reading(table.path, form.name, frame, unit is not None, compass, form.partners)
-
-
-def _seconds(table: Table, form: Form, options: TableOptions) -> tuple[np.ndarray, bool]:
-    """And whether anything says what the column's unit is."""
-    name = table.names["time"]
-    if table.is_dates("time"):
-        if options.rate:
-            raise InputError(f"{table.path}: the column {name} holds dates or times of day. Drop --rate.")
-        return table.date_seconds("time"), True
-    rate = options.rate or columns.ticks(name)
-    counts_frames = key(name) in map(key, columns.FRAMES)
-    if rate is None and (counts_frames or "time" not in options.chosen()):
-        rate = form.rate
-    if rate is None and counts_frames:
-        meta = forms.meta_file(table.path, forms.RECORDING_META)
-        if not (form.meta and meta.exists()):
-            cure = f"Put {meta.name} beside it, or give" if form.meta else "Give"
-            raise InputError(f"{table.path}: the column {name} counts frames. {cure} the frames a second as --rate.")
-        rate = forms.frame_rate(meta)
-    return table.numbers("time", 1e20) / (rate or 1), rate is not None
-
-
-def _types(table: Table, tracks: Labels, form: Form, options: TableOptions) -> np.ndarray:
-    meanings = {**form.types, **options.type_names()}
-    if "type" in table:
-        return agent_types(table.path, table.labels("type", blank=True), meanings, form.other_type)
-    if form.meta and "type" not in options.chosen():
-        if (meta := forms.meta_file(table.path, forms.TRACKS_META)).exists():
-            classes = forms.classes(meta)
-            names = [classes.get(track.removesuffix(".0"), "") for track in tracks.values]
-            if "" in names:
-                log.warning("%s gives %d track(s) no class, so their type is unknown.", meta, names.count(""))
-            return agent_types(meta, Labels(names, tracks.rows), meanings, None)
-        log.warning("%s is missing, so the tracks' types are unknown.", meta)
-    if options.types:
-        raise InputError(f"{table.path} has no column of types for --types. Name it, as in --columns type=NAME.")
-    return np.full(len(table), AgentType.UNKNOWN if form.other_type is None else form.other_type, np.int8)
-
-
-def _radians(table: Table, form: Form, options: TableOptions) -> np.ndarray:
-    values = table.numbers("heading", 1e6, blank=True)
-    name = table.names["heading"]
-    in_radians = bool({"rad", "radians"} & {*columns.words(name)})
-    if in_radians and options.heading_degrees:
-        raise InputError(f"{table.path}: the name of {name} says radians. Drop --heading-degrees, or rename it.")
-    beyond = np.abs(values) > 2 * np.pi + 0.01
-    implied = form.heading_degrees or (options.compass and beyond.any())
-    if "deg" in key(name) or options.heading_degrees or (implied and not in_radians):
-        return np.radians(values)
-    if beyond.any():
-        cure = (
-            ", which is beyond a full turn in radians. If it is degrees, give --heading-degrees, or for bearings, "
-            "clockwise from north, --compass."
-        )
-        raise table.wrong("heading", beyond.argmax(), cure)
-    return values
-
-
-def _sizes(table: Table, frame: frames.Frame, options: TableOptions) -> np.ndarray | None:
-    """Columns that only happen to have these names are no fault."""
-    chosen = any(options.chosen().get(name) for name in ("length", "width"))
-    if "length" not in table or "width" not in table:
-        if chosen:
-            raise InputError(f"{table.path} needs both a length and a width. Name both in --columns, or neither.")
-        return None
-    with contextlib.nullcontext() if chosen else contextlib.suppress(InputError):
-        unit = columns.length_unit(table.names["length"])
-        metres = next(each for each in (unit, frame.unit, 1.0) if not isinstance(each, str | None))
-        sizes = table.points("length", "width", blank=True) * metres
-        sizes[~((sizes > 0) & (sizes < limits.COORDINATE)).all(axis=1)] = np.nan
-        return sizes
-    return None
+    return Reading(table.path, form.name, frame, unit is not None, compass)
 
 
 def _distinct(

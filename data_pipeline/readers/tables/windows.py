@@ -8,6 +8,7 @@ import numpy as np
 
 from data_pipeline.building import make_scene
 from data_pipeline.errors import InputError
+from data_pipeline.readers.base import WHOLE_TRACKS
 from data_pipeline.readers.tables.rows import Recording, Rows
 from data_pipeline.readers.tables.sampling import SLACK, Samples, sample
 from data_pipeline.readers.tables.track_columns import EGO, FOCAL
@@ -71,14 +72,16 @@ def cut(window: Window, rows: Rows, ids: TrackIds, spec: DatasetSpec, lanes: Lan
         ego=int(np.argmax(roles == EGO)) if EGO in roles else None,
         ids=[ids[track] for track in rows.track[samples.first[:, 0]]],
         types=[AgentType(kind).name for kind in _types(samples, rows, now)],
-        headings=samples.headings(rows, times, now),
+        headings=samples.headings(rows),
         velocities=samples.velocities(rows),
         sizes=None if rows.size is None else samples.latest(rows.size),
         timestamps=times,
         lanes=lanes,
         scene_id=window.id,
     )
-    scored = _has_future(samples, now) & (roles != EGO) & (FOCAL not in roles or roles == FOCAL)
+    scored = _is_scorable(samples, spec)
+    if spec.protocol != WHOLE_TRACKS:
+        scored &= (roles != EGO) & (FOCAL not in roles or roles == FOCAL)
     tracks = dataclasses.replace(scene.tracks, category=np.maximum(scene.tracks.category, scored * Category.SCORED))
     return dataclasses.replace(scene, tracks=tracks)
 
@@ -106,15 +109,17 @@ def _types(samples: Samples, rows: Rows, now: int) -> np.ndarray:
     return types[np.arange(len(types)), np.argmax(types != AgentType.UNKNOWN, axis=1)]
 
 
-def _has_future(samples: Samples, now: int) -> np.ndarray:
-    return samples.present[:, now:].all(axis=1) & (samples.share.shape[1] > now + 1)
+def _is_scorable(samples: Samples, spec: DatasetSpec) -> np.ndarray:
+    """The tracks whose whole future is known, and whose whole past too if the protocol asks for that."""
+    first = 0 if spec.protocol == WHOLE_TRACKS else spec.observed_steps - 1
+    return samples.present[:, first:].all(axis=1) & (samples.share.shape[1] > spec.observed_steps)
 
 
 def _candidates(samples: Samples, roles: np.ndarray, spec: DatasetSpec, with_future: bool) -> np.ndarray:
     """The tracks that may be focal: those with that role, if any has it, and rather those that can be scored."""
     now = spec.observed_steps - 1
     able = samples.present[:, now] & (FOCAL not in roles or roles == FOCAL)
-    scorable = able & _has_future(samples, now)
+    scorable = able & _is_scorable(samples, spec)
     return scorable if with_future or scorable.any() else able
 
 

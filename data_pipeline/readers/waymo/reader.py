@@ -1,7 +1,6 @@
 """Waymo Open Motion: TFRecord files of `Scenario` messages, each a scene with its own map."""
 
 import dataclasses
-import re
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ from google.protobuf.message import DecodeError
 from data_pipeline.errors import InputError
 from data_pipeline.formats import tfrecord
 from data_pipeline.readers.recording import categories
-from data_pipeline.readers.scene_files import FileDownload, files_named, subfolders
 from data_pipeline.readers.waymo import maps
 from data_pipeline.readers.waymo.schema import Unusable, columns, messages, require_finite
 from data_pipeline.scene import AgentType, DatasetSpec, Scene, Tracks
@@ -20,17 +18,15 @@ from data_pipeline.system import limits
 SPEC = DatasetSpec("waymo", observed_steps=11, future_steps=80)
 _STEPS = SPEC.observed_steps + SPEC.future_steps
 _NOW = SPEC.observed_steps - 1
-_NAMES = re.compile(r".*[._]tfrecords?(-\d+-of-\d+)?")
-_SPLITS = {"training": "train", "train": "train", "validation": "val", "val": "val", "testing": "test", "test": "test"}
 _TYPES = {1: AgentType.VEHICLE, 2: AgentType.PEDESTRIAN, 3: AgentType.CYCLIST}
 _STATE = ("valid", "center_x", "center_y", "heading", "velocity_x", "velocity_y", "length", "width")
-_CURE = "Give the files in the download's scenario folder: training, validation or testing."
+CURE = "Give the files in the download's scenario folder: training, validation or testing."
 
 
 @dataclasses.dataclass(frozen=True)
 class Shard:
     path: Path
-    split: str
+    split: str | None
 
     @property
     def paths(self) -> list[Path]:
@@ -64,7 +60,7 @@ class Shard:
         return message
 
     def _fault(self, offset: int, cause: str) -> InputError:
-        return InputError(f"{tfrecord.place(self.path, offset)}: {cause}. {_CURE}")
+        return InputError(f"{tfrecord.place(self.path, offset)}: {cause}. {CURE}")
 
 
 def _id(scenario: Any) -> str:
@@ -126,21 +122,3 @@ def _tracks(scenario: Any, steps: int) -> Tracks:
         velocity=values[..., 3:5],
         size=np.where((size > 0).all(axis=-1, keepdims=True), size, np.nan),
     )
-
-
-def _find(path: Path, maps_folder: Path | None = None) -> list[Shard]:
-    """A file, a folder of them, or the folder of the splits, which may lie as deep as in Waymo's bucket."""
-    found = files_named(path, _NAMES)
-    for root in (path, path / "scenario", path / "uncompressed" / "scenario"):
-        splits = [folder for folder in subfolders(root) if folder.name.lower() in _SPLITS]
-        found = found or [file for folder in splits for file in files_named(folder, _NAMES)]
-    return [Shard(file, _split(file)) for file in found]
-
-
-def _split(file: Path) -> str:
-    """By its folder, or else by how its name begins, as in `training.tfrecord-00000-of-01000`."""
-    names = (file.absolute().parent.name.lower(), re.split(r"[._-]", file.name.lower())[0])
-    return next((_SPLITS[name] for name in names if name in _SPLITS), "val")
-
-
-DOWNLOAD = FileDownload("Waymo Open Motion", SPEC, lambda path: bool(_find(path)), _find)

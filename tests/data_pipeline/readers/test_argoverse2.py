@@ -130,9 +130,9 @@ def test_a_broken_scenario_is_named(tmp_path, capsys, message):
     assert str(tmp_path / "val" / "x") in said
 
 
-def test_a_run_refuses_the_other_dataset(made, trained, capsys):
+def test_a_run_refuses_a_longer_future_than_its_own(made, trained, capsys):
     assert command("eval", "--workdir", trained, "--data", made.path) == 2
-    assert "the scenes are of argoverse2 (50 observed and 60 future steps" in capsys.readouterr().err
+    assert "--horizon 3" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -3,11 +3,15 @@ import tarfile
 import numpy as np
 import pytest
 
+from data_pipeline.building import make_scene
 from data_pipeline.errors import InputError
 from data_pipeline.inputs import Source, open_dataset, read_scene, read_scenes
-from data_pipeline.readers import downloads, layouts
-from data_pipeline.scene import Category
+from data_pipeline.readers import base, downloads, layouts
+from data_pipeline.readers.file_reader import FileReader
+from data_pipeline.readers.registry import add_reader
+from data_pipeline.scene import Category, DatasetSpec
 from data_pipeline.store.writing import write_store
+from tests.helpers import assert_equal
 
 
 def write(path, steps):
@@ -104,3 +108,45 @@ def test_the_real_sets_have_the_counts_and_errors_of_an_independent_cut(shared, 
     distances = np.linalg.norm(forecast - paths[:, 8:], axis=-1)
     assert (len(scenes), len(paths)) == counts
     np.testing.assert_allclose([distances.mean(), distances[:, -1].mean()], errors, atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("title", "row"),
+    [
+        ("ETH walking pedestrians, 2009\n\n", "{} {} {} {}"),
+        ("", '"{}"\t"{}"\t"{}"\t"{}"'),
+        ("# frame ped x y\n", "{}, {}, {}, {}"),
+        ("", "{};{};{},0;{},0"),
+    ],
+)
+def test_a_title_quotes_and_other_separators_change_nothing(tmp_path, title, row):
+    path = write(tmp_path / "biwi_eth.txt", {1: range(21), 2: range(1, 21)})
+    plain = read_scene(path)
+    path.write_text(title + "".join(row.format(*line.split()) + "\n" for line in path.read_text().splitlines()))
+    assert_equal(read_scene(path), plain)
+
+
+@pytest.mark.parametrize(("header", "frames"), [("", 12), ("", 1), ("time id x y\n", 10)])
+def test_a_split_of_other_steps_or_with_a_header_is_a_table(tmp_path, header, frames):
+    (path := tmp_path / "train/yard.txt").parent.mkdir()
+    path.write_text(header + "".join(f"{frames * step} 1 {200 + 14 * step} 560\n" for step in range(30)))
+    assert downloads.owner(tmp_path) is None
+
+
+def test_pixels_a_guessed_split_and_idle_arguments_are_named(root, tmp_path, warnings):
+    assert read_scenes(root, spec=DatasetSpec("other", 20, 30), maps=tmp_path)[:1][0].spec.name == "eth_ucy"
+    (path := tmp_path / "biwi_eth.txt").write_text("".join(f"{10 * step} 1 {14 * step} 560\n" for step in range(20)))
+    assert [*open_dataset([path], Source()).splits] == ["val"]
+    causes = ("--maps is not used", "cuts only tables", "name no split", "may be pixels")
+    assert [cause in message for cause, message in zip(causes, warnings, strict=True)] == [True] * 4
+
+
+def test_a_users_reader_under_this_protocol_has_every_whole_track_scored(tmp_path, monkeypatch):
+    spec = DatasetSpec("theirs", 8, 12, 0.4)
+    positions = np.random.default_rng(0).normal(size=(12, 20, 2))
+    positions[5, 0] = np.nan
+    monkeypatch.setattr(layouts, "LAYOUTS", layouts.LAYOUTS)
+    monkeypatch.setattr(base, "ADDED_PROTOCOLS", {})
+    add_reader(FileReader(spec, ".walk", lambda path: make_scene(positions, spec)), "eth_ucy")
+    (tmp_path / "a.walk").touch()
+    assert read_scene(tmp_path).agents(Category.SCORED).tolist() == [0, 1, 2, 3, 4, 6, 7, 8, 9, 10, 11]

@@ -157,3 +157,28 @@ def test_a_broken_row_is_named_and_the_rest_is_kept(root, folder, tmp_path, mess
         write_store(open_dataset([root], Source()), tmp_path / "store")
     path.write_text(whole)
     assert len(write_store(open_dataset([root], Source()), tmp_path / "store").split("train")) == 3
+
+
+def test_every_type_is_read_and_a_walker_with_a_vehicles_id_gets_another(folder):
+    kinds = ("car", "truck", "bus", "motorcycle", "bicycle")
+    rows = [row.replace("car", kind) for number, kind in enumerate(kinds, 1) for row in car(number, 1, 40)]
+    path = write(folder / "vehicle_tracks_002.csv", HEADER, rows)
+    write(folder / "pedestrian_tracks_002.csv", HEADER.rsplit(",", 3)[0], walker(1, 1, 40) + walker(9, 1, 40))
+    scene = read_scene(path)
+    assert scene.tracks.ids == ("1", "2", "3", "4", "5", "P1", "9")
+    names = ["VEHICLE", "VEHICLE", "BUS", "MOTORCYCLIST", "CYCLIST", "PEDESTRIAN", "PEDESTRIAN"]
+    assert [AgentType(kind).name for kind in scene.tracks.type] == names
+    assert scored(scene) == ["1", "2", "3", "4"]
+
+
+@pytest.mark.parametrize(("content", "message"), [("", "empty"), ("version https://git-lfs.github.com/spec/v1", "LFS")])
+def test_a_download_whose_only_file_is_empty_says_so(root, tmp_path, content, message):
+    write(root / "recorded_trackfiles" / PLACE / "vehicle_tracks_000.csv", content, [])
+    with pytest.raises(InputError, match=f"vehicle_tracks_000.csv is .*{message}"):
+        write_store(open_dataset([root], Source()), tmp_path / "store")
+
+
+def test_a_place_of_another_name_is_all_for_training_and_says_so(root, folder, warnings):
+    folder.rename(folder.with_name("mine"))
+    assert [*open_dataset([root], Source()).splits] == ["train"]
+    assert ["recordings of mine, so all count as train" in message for message in warnings] == [True]

@@ -136,3 +136,65 @@ def test_a_map_that_is_mended_is_read_again(tmp_path):
         lanelet2.load_map(path)
     path.write_text(osm_text(*junction()))
     assert len(lanelet2.load_map(path).lanes.ids) == 5
+
+
+def bend(radius, count, sweep=np.pi / 2):
+    return [(radius * np.sin(angle), 10 - radius * np.cos(angle)) for angle in np.linspace(0, sweep, count).tolist()]
+
+
+@pytest.mark.parametrize("node", [0, 5, 10])
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize("back", [0.04, 0.4])
+def test_a_border_that_steps_back_leaves_a_bend_a_bend(load, warnings, node, side, back):
+    borders = [bend(8, 11), bend(12, 11)]
+    x, y = borders[side][node]
+    angle = node * np.pi / 20
+    borders[side].insert(node + 1, (x - back * np.cos(angle), y - back * np.sin(angle) - 0.04))
+    lanes = load(osm_text({1: (borders[0], {}), 2: (borders[1], {})}, {3: lanelet(1, 2)})).lanes
+    line = lanes.centrelines.resampled(np.array([50])).points
+    np.testing.assert_allclose(np.hypot(*(line - (0, 10)).T), 10, atol=0.3)
+    assert not warnings
+
+
+@pytest.mark.parametrize("counts", [(400, 400), (400, 9), (9, 400)])
+def test_only_nearby_nodes_are_compared_and_that_changes_nothing(monkeypatch, counts):
+    borders = np.array(bend(8, counts[0], 3)), np.array(bend(12, counts[1], 3))
+    near = centrelines.between(*borders)
+    monkeypatch.setattr(centrelines, "_REACH", 1000)
+    np.testing.assert_array_equal(near, centrelines.between(*borders))
+
+
+@pytest.mark.parametrize(
+    "left", [[(0, 4), (14, 4), (20, -2)], [(0, 4), (12, 4), (8, 4.5), (20, 4)], [(0, 0), (20, 0)]], ids=str
+)
+def test_a_degenerate_lanelet_is_kept_and_named(load, warnings, left):
+    lanes = load(osm_text({1: (left, {}), 2: ([(0, 0), (20, 0)], {})}, {77: lanelet(1, 2)})).lanes
+    assert lanes.ids.tolist() == [77]
+    assert ["degenerate" in message and message.endswith("IDs: 77") for message in warnings] == [True]
+
+
+@pytest.mark.parametrize(
+    ("tags", "types"),
+    [
+        ({"subtype": "Road"}, [LaneType.VEHICLE]),
+        ({"subtype": "road_shoulder"}, []),
+        ({"subtype": "road_shoulder", "participant:vehicle": "yes"}, [LaneType.VEHICLE]),
+        ({"subtype": "road", "participant:pedestrian": "yes"}, []),
+        ({"subtype": "road", "participant:vehicle:bus": "yes", "participant:bicycle": "yes"}, [LaneType.BUS]),
+        ({"subtype": "own", "participant:vehicle": "no", "participant:bicycle": "yes"}, [LaneType.BIKE]),
+        ({"subtype": "bicycle_lane", "one_way:bicycle": "no"}, [LaneType.BIKE] * 2),
+        ({"subtype": "road", "one_way:bicycle": "no"}, [LaneType.VEHICLE]),
+    ],
+)
+def test_participants_override_the_subtype(load, warnings, tags, types):
+    lanes = load(osm_text(junction()[0], {1: lanelet(11, 10), 2: lanelet(12, 11, **tags)})).lanes
+    assert lanes.attributes[1:, 3].tolist() == types
+    assert not warnings
+
+
+def test_no_lanelet_vanishes_in_silence(load, warnings):
+    relations = {1: lanelet(11, 10, subtype="main_road"), 2: lanelet(12, 11, type="Lane")}
+    assert load(osm_text(junction()[0], relations)).lanes.ids.tolist() == [1]
+    unknown, untagged = warnings
+    assert "'main_road'" in unknown
+    assert untagged.endswith("type=lanelet. IDs: 2")

@@ -177,7 +177,6 @@ def test_a_real_scene_as_a_table_gives_the_same_forecasts(shared, tmp_path):
         ("each of the 2 tracks once", {"ids": "aa"}),
         ("one of: vehicle", {"types": ["car", "bus"]}),
         ("rise", {"timestamps": np.zeros(20)}),
-        ("headings lacks", {"headings": np.full((2, 20), np.nan)}),
         (r"lanes\[0\]", {"lanes": [[(0, 0)]]}),
     ],
 )

@@ -8,9 +8,11 @@ import pytest
 
 from data_pipeline.errors import InputError
 from data_pipeline.inputs import Source, open_dataset, read_scene, read_scenes
-from data_pipeline.scene import AgentType, Category, LaneType, Light, Link
+from data_pipeline.scene import AgentType, Category, LaneType, Light, Link, Turn
 from data_pipeline.store.writing import write_store
 from tests.helpers import assert_equal
+
+STATES = (0, 1, 2, 3, 4, 5, 6, 7, 8, 4, 3)  # of a light: none, three arrows, three colours, two that flash
 
 
 def varint(value):
@@ -59,7 +61,7 @@ def lane(number, xs, y, more):
     return field(1, number) + field(3, field(8, *(field(1, float(x)) + field(2, float(y)) for x in xs)) + more)
 
 
-def scenario(name, steps=91):
+def scenario(name, steps=91, more=()):
     """Lane 1 is 80 m long. Lane 2 lies on the left of its last 20 m, and lane 3 follows it."""
     beside = field(1, 2) + field(2, 6) + field(3, 8) + field(4, 0) + field(5, 1)
     features = [
@@ -67,8 +69,9 @@ def scenario(name, steps=91):
         lane(2, (60, 80), 4, field(2, 3)),
         lane(3, (80,), 0, b""),
         field(1, 4) + field(7, field(1, 2)),
+        *more,
     ]
-    signals = [field(1, field(1, 3) + field(2, 4 if step < 10 else 3)) for step in range(11)]
+    signals = [field(1, field(1, 3) + field(2, STATES[step])) for step in range(11)]
     signals += [field(1, field(1, 1) + field(2, 4))] * (steps - 11)
     tracks = [track(7, 1, range(91), steps), track(8, 2, range(40), steps), track(9, 3, range(50, 91), steps)]
     return b"".join(
@@ -120,7 +123,21 @@ def test_a_long_lane_is_cut_into_linked_pieces_and_knows_no_future_light(tmp_pat
     assert lanes.links.tolist() == [[0, 1, 0], [1, 2, 0], [2, 3, Link.LEFT], [2, 4, 0]]
     assert lanes.attributes[:, 2:].tolist() == [[0, 0]] * 3 + [[1, LaneType.BIKE], [1, 0]]
     np.testing.assert_allclose(lanes.speed_limits, [11.176] * 3 + [np.nan] * 2)
-    assert lanes.lights.tolist() == [[Light.UNKNOWN] * 11] * 4 + [[Light.STOP] * 10 + [Light.GO]]
+    colours = [Light.STOP, Light.CAUTION, Light.GO]
+    shown = [Light.UNKNOWN, *colours, *colours, Light.FLASHING_STOP, Light.FLASHING_CAUTION, Light.STOP, Light.GO]
+    assert lanes.lights.tolist() == [[Light.UNKNOWN] * 11] * 4 + [shown]
+
+
+def test_lanes_of_an_intersection_turn_and_a_right_neighbour_is_on_the_right(tmp_path):
+    def bent(number, side, more):
+        points = [(100 * number, 0), (100 * number + 5, 0), (100 * number + 10, 5 * side)]
+        line = field(8, *(field(1, float(x)) + field(2, float(y)) for x, y in points))
+        return field(1, number) + field(3, line + more)
+
+    more = [bent(5, 1, field(3, 1)), bent(6, -1, field(3, 1) + field(12, field(1, 5))), bent(7, 1, b"")]
+    lanes = read_scene(write(tmp_path, "validation", record(scenario("a", more=more)))).lanes
+    assert lanes.attributes[5:, :2].tolist() == [[1, Turn.LEFT], [1, Turn.RIGHT], [0, Turn.NONE]]
+    assert lanes.links[-1].tolist() == [6, 5, Link.RIGHT]
 
 
 def flipped(content, place):
@@ -179,3 +196,24 @@ def test_the_real_scenario_has_its_tracks_and_map(shared):
     gaps = lines.points[lines.starts[earlier] + lines.lengths[earlier] - 1] - lines.points[lines.starts[later]]
     assert np.hypot(*gaps.T).max() < 1
     assert lines.metres.max() <= 30
+
+
+def test_files_as_a_browser_names_them_have_their_splits_and_the_others_are_named(tmp_path, warnings):
+    names = ["training_training", "validation_validation", "training_20s_training_20s", "testing_interactive_testing"]
+    for name in names:
+        (tmp_path / f"uncompressed_scenario_{name}.tfrecord-00003-of-00150").write_bytes(record(scenario(name)))
+    (tmp_path / f"uncompressed_scenario_{names[0]}.tfrecord-00003-of-00150 (1)").write_bytes(FIRST)
+    assert {split: len(own) for split, own in open_dataset([tmp_path], Source()).splits.items()} == {
+        "train": 1,
+        "val": 1,
+    }
+    assert len(read_scenes(tmp_path, split="train")) == 1
+    assert ["left out 3 file(s)" in message for message in warnings] == [True]
+
+
+def test_a_download_of_only_the_other_splits_is_read_or_named(tmp_path):
+    write(tmp_path, "training_20s", FIRST)
+    with pytest.raises(InputError, match="has only Waymo's training_20s"):
+        open_dataset([tmp_path], Source())
+    write(tmp_path, "validation_interactive", FIRST)
+    assert [*open_dataset([tmp_path], Source()).splits] == ["val"]
