@@ -128,6 +128,8 @@ def evaluate(
     *,
     against: "Predictor | PathLike | None" = None,
     per_scene: PathLike | None = None,
+    horizon: float | None = None,
+    perturb: str | None = None,
 ) -> dict[str, Any]:
     """The dataset's metrics with their intervals, beside constant velocity's: the dict of `eval --json`.
 
@@ -137,6 +139,8 @@ def evaluate(
         split: which split of a store.
         against: another model to compare with, scene by scene, under the key `against`.
         per_scene: a `.csv` or `.parquet` file for each scene's errors.
+        horizon: seconds to which the scenes' future is cut.
+        perturb: a tracker's faults, with which the model and the baselines see the scenes: `"noise=0.1,missed=2"`.
     """
     from jaxmotion.evaluation.evaluate import summarise
 
@@ -148,7 +152,7 @@ def evaluate(
     if per_scene:
         origins.require_apart(per_scene, scenes, model, against)
     other = None if against is None else _loaded(against)
-    return summarise(_loaded(model), scenes, other, per_scene and os.path.expanduser(per_scene))
+    return summarise(_loaded(model), scenes, other, per_scene and os.path.expanduser(per_scene), horizon, perturb)
 
 
 def save_plot(path: PathLike, scene: Scene, forecast: Forecast | None = None) -> None:

@@ -1,12 +1,14 @@
-"""Gives a run's official metrics, by its dataset's protocol, beside constant velocity's.
+"""Gives a run's official metrics, by its dataset's protocol, beside constant velocity's and a Kalman filter's.
 
 jaxmotion eval --workdir runs/hivt --data data/av1 --json metrics.json
+jaxmotion eval --workdir runs/hivt --data data/av2 --horizon 3 --perturb noise=0.1,missed=2
 """
 
 from collections.abc import Sequence
 
 import jaxmotion
 from jaxmotion import cli
+from jaxmotion.cli.conditions import add_horizon, add_perturb
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -15,6 +17,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_data()
     parser.add_split()
     parser.add_evaluation()
+    add_horizon(parser)
+    add_perturb(parser)
     parser.add_argument("--against", action="append", metavar="RUN", help="a run to compare with, scene by scene")
     args = parser.parse(argv)
 
@@ -25,7 +29,9 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     model = jaxmotion.load(*args.workdir, checkpoint=args.checkpoint)
     other = jaxmotion.load(*args.against, checkpoint=args.checkpoint) if args.against else None
-    summary = jaxmotion.evaluate(model, scenes, against=other, per_scene=args.per_scene)
+    summary = jaxmotion.evaluate(
+        model, scenes, against=other, per_scene=args.per_scene, horizon=args.horizon, perturb=args.perturb
+    )
     if first_host:
         cli.show_evaluation(model.name, summary, args, other.name if other else None)
 

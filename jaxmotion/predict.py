@@ -4,15 +4,11 @@ jaxmotion predict --workdir runs/hivt ~/argoverse1/test_obs --agents all --out f
 tracker | jaxmotion predict --workdir runs/hivt --stream --lanes map.osm
 """
 
-import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import jaxmotion
 from jaxmotion import cli
-
-if TYPE_CHECKING:
-    from data_pipeline.readers.tables.own_tracks import TableScenes
+from jaxmotion.cli.conditions import add_horizon
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -25,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_split()
     parser.add_agents(default=None)
     parser.add_worlds()
+    add_horizon(parser)
     parser.add_argument(
         "--out",
         metavar="FILE",
@@ -56,32 +53,26 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     from data_pipeline.inputs import open_inputs
     from data_pipeline.readers.tables.own_tracks import TableScenes
-    from jaxmotion.evaluation import forecast_files
+    from jaxmotion.evaluation import conditions, forecast_files
     from jaxmotion.runs import peek
 
     forecast_files.file_format(args.out, args.agents, args.about)
     scenes = open_inputs(args.inputs, cli.source(args), peek.dataset_of(args.workdir[0]))
     if args.own_frame and not isinstance(scenes, TableScenes):
         raise jaxmotion.InputError(f"{args.inputs[0]} is not a table, so it has only the map frame. Drop --own-frame.")
+    own_frame = scenes.to_own_frame if args.own_frame and isinstance(scenes, TableScenes) else None
+    scenes = conditions.under(scenes, args.horizon)
     first_host = parser.start_jax_to_forecast(args.workdir, len(scenes))
 
     agents = forecast_files.agents_for(args.out, scenes[0].spec, args.agents)
     forecasts = jaxmotion.load(*args.workdir, checkpoint=args.checkpoint).forecast_many(scenes, agents)
     if args.worlds:
         forecasts = (each.require_worlds() for each in forecasts)
-    if args.own_frame and isinstance(scenes, TableScenes):
-        forecasts = (_in_own_frame(each, scenes) for each in forecasts)
     if first_host:
-        forecast_files.write_forecasts(args.out, forecasts, agents, scenes, args.about)
+        forecast_files.write_forecasts(args.out, forecasts, agents, scenes, args.about, own_frame)
         print(f"Wrote forecasts for {len(scenes):,} scene(s) to {args.out}.")
     for _ in forecasts:  # the other hosts do their share
         pass
-
-
-def _in_own_frame(forecast: "jaxmotion.Forecast", scenes: "TableScenes") -> "jaxmotion.Forecast":
-    trajectories = scenes.to_own_frame(forecast.scene_id, forecast.trajectories)
-    worlds = forecast.worlds and _in_own_frame(forecast.worlds, scenes)
-    return dataclasses.replace(forecast, trajectories=trajectories, worlds=worlds)
 
 
 if __name__ == "__main__":

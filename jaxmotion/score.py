@@ -6,7 +6,8 @@ jaxmotion score forecasts.parquet --data data/av1 --json metrics.json
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxmotion import cli
+from jaxmotion import InputError, cli
+from jaxmotion.cli.conditions import add_horizon
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -15,6 +16,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_data("a store, or a .parquet file of Argoverse 2's test labels")
     parser.add_split()
     parser.add_evaluation()
+    add_horizon(parser)
     args = parser.parse(argv)
 
     from data_pipeline.store.reading import Store
@@ -22,9 +24,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     from jaxmotion.evaluation.table_files import write_table
 
     if Path(args.data).is_file():
+        if args.horizon:
+            raise InputError(f"{args.data} holds labels, which have no times. Drop --horizon, or give a store.")
         evaluation = score_on_labels(args.file, Path(args.data))
     else:
-        evaluation = score_on_scenes(args.file, Store(args.data).split(args.split))
+        evaluation = score_on_scenes(args.file, Store(args.data).split(args.split), args.horizon)
     cli.show_evaluation(args.file.name, evaluation.summary(), args)
     if args.per_scene:
         write_table(args.per_scene, evaluation.per_scene())

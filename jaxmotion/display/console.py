@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxmotion.evaluation import general, own_metrics
 from jaxmotion.evaluation.intervals import Difference
 from jaxmotion.evaluation.protocols import PROTOCOLS
 from jaxmotion.evaluation.protocols.base import Protocol
@@ -15,6 +16,9 @@ _WORLDS = (
 )
 
 
+SINGLE_RUNS = "A difference between two single runs may be the luck of their seeds. `jaxmotion table` compares several."
+
+
 def figure(figures: Summary, key: str) -> str:
     """Empty for a metric that no agent has the truth for."""
     return f"{figures[key]:.3f}" if key in figures else ""
@@ -24,10 +28,21 @@ def span(bounds: Sequence[float] | None) -> str:
     return "{:.3f} to {:.3f}".format(*bounds) if bounds else ""
 
 
-def verdict(protocol: Protocol, key: str, difference: Difference) -> str:
+def verdict(protocol: Protocol, key: str, difference: Difference, seeds_counted: bool = False) -> str:
+    """Only a comparison that counts the seeds can say that one way to train is better than another."""
     if not difference.real:
         return "no clear difference"
-    return "better" if (difference.mean > 0) == (key in protocol.higher_is_better) else "worse"
+    if not seeds_counted:
+        return f"{'higher' if difference.mean > 0 else 'lower'} in this run"
+    own = own_metrics.METRICS.get(key)
+    higher_is_better = own.higher_is_better if own else key.startswith(protocol.higher_is_better)
+    return "better" if (difference.mean > 0) == higher_is_better else "worse"
+
+
+def general_titles(summary: Summary) -> dict[str, str]:
+    """The keys of the metrics beside the protocol's that this summary has, by title."""
+    titles = {title: key for key, title in general.TITLES.items() if key in summary}
+    return titles | {key: key for key in summary.get("own_metrics", ()) if key in summary}
 
 
 def counted(summary: Summary) -> str:
@@ -49,6 +64,10 @@ def notes(summary: Summary) -> list[str]:
         "lane_share_used": "Lanes used: {lane_share_used:.1%}. Selected, but over budget: {lane_share_overflow:.1%}.",
     }
     lines = [text.format(**summary) for key, text in formats.items() if key in summary]
+    if 0 < summary.get("modes", 0) < (most := _protocol(summary).modes):
+        lines.append(f"The forecasts have {summary['modes']} mode(s), fewer than the {most} that the protocol allows.")
+    if summary.get("perturb"):
+        lines.append(f"The model and the baselines saw the scenes with these faults: {summary['perturb']}.")
     if summary.get("skipped"):
         lines.append(f"The split lacks {summary['skipped']:,} broken scene(s), which skipped.txt in the store lists.")
     return lines
@@ -57,8 +76,8 @@ def notes(summary: Summary) -> list[str]:
 def breakdown(summary: Summary) -> dict[str, list[str]]:
     """For each part of the dataset that has figures of its own, the keys of its leading metrics."""
     protocol = _protocol(summary)
-    parts = {title: [key + end for key in protocol.headline().values()] for title, end in protocol.breakdown().items()}
-    return {title: keys for title, keys in parts.items() if any(key in summary for key in keys)}
+    keys = protocol.headline().values()
+    return {title: [key + ending for key in keys] for title, ending in protocol.breakdown(summary).items()}
 
 
 def metrics(name: str, summary: Summary) -> str:
@@ -73,31 +92,57 @@ def metrics(name: str, summary: Summary) -> str:
         if baseline := summary.get("constant_velocity"):
             rows.append(["constant velocity", str(k), *(figure(baseline, key) for key in keys)])
     if parts := breakdown(summary):
-        rows.append([f"{name}, in parts", *[""] * len(rows[0][1:])])
+        rows.append([f"{name}, {protocol.breakdown_title}", *[""] * len(rows[0][1:])])
         rows += [[f"  {title}", "", *(figure(summary, key) for key in own)] for title, own in parts.items()]
-    lines = [_aligned(rows) if rows[1:] else rows[0][0], *notes(summary), blocks_note(summary)]
-    return "\n".join(filter(None, lines))
+    lines = [aligned(rows) if rows[1:] else rows[0][0], *notes(summary), blocks_note(summary)]
+    return "\n\n".join(filter(None, ["\n".join(filter(None, lines)), _general(name, summary), _regions(summary)]))
+
+
+def _general(name: str, summary: Summary) -> str:
+    if not (titles := general_titles(summary)):
+        return ""
+    keys = titles.values()
+    rows = [[f"each agent, over {summary['horizon']:g} s", *titles]]
+    rows.append([name, *(figure(summary, key) for key in keys)])
+    rows.append(["  95% interval", *(span(summary["intervals"][key]) for key in keys)])
+    rows.append(["Kalman filter", *(figure(summary.get("kalman_filter", {}), key) for key in keys)])
+    return aligned(rows)
+
+
+def _regions(summary: Summary) -> str:
+    rows = [[f"{general.LEVEL:.0%} regions", "coverage", "95% interval", "area in m²", "Kalman filter's discs"]]
+    for own in summary.get("by_horizon", ()):
+        if "region_coverage" in own:
+            coverage = figure(own, "region_coverage"), span(own["intervals"]["region_coverage"])
+            areas = figure(own, "region_area"), figure(own, "kalman_filter_area")
+            rows.append([f"  at {own['seconds']:g} s", *coverage, *areas])
+    return aligned(rows) if rows[1:] else ""
 
 
 def explanation(summary: Summary) -> str:
-    """The slices and the calibration."""
+    """The errors by horizon, the slices and the calibration."""
     protocol = _protocol(summary)
     main = protocol.criterion
     titles = [protocol.unit, protocol.title(main), "95% interval", protocol.title(protocol.companion)]
     parts = []
+    if horizons := summary.get("by_horizon"):
+        rows = [["error", "likeliest mode", "best mode", "Kalman filter"]]
+        keys = "likeliest_fde", "least_fde", "kalman_filter_fde"
+        rows += [[f"  at {own['seconds']:g} s", *(figure(own, key) for key in keys)] for own in horizons]
+        parts.append(aligned(rows))
     for trait, slices in summary.get("slices", {}).items():
         rows = [[trait.replace("_", " "), *titles, "constant velocity"]]
         for label, own in slices.items():
             figures = figure(own, main), span(own["intervals"][main]), figure(own, protocol.companion)
             rows.append([f"  {label}", f"{own[protocol.unit]:,}", *figures, figure(own["constant_velocity"], main)])
-        parts.append(_aligned(rows))
+        parts.append(aligned(rows))
     if calibration := summary.get("calibration"):
         rows = [["probability", "modes", "said", "won"]]
         for own in calibration["probabilities"]:
             rows.append(
                 [f"  {own['from']} to {own['to']}", f"{own['modes']:,}", f"{own['said']:.3f}", f"{own['won']:.3f}"]
             )
-        parts.append(_aligned(rows))
+        parts.append(aligned(rows))
         if scales := [f"the {own['said']:.0%} interval holds {own['within']:.1%}" for own in calibration["scales"]]:
             parts.append(f"Of the truth around the best mode, {', '.join(scales)}.")
     return "\n\n".join(parts)
@@ -106,18 +151,19 @@ def explanation(summary: Summary) -> str:
 def comparison(other: str, summary: Summary) -> str:
     protocol = _protocol(summary)
     rows = [[f"K = {protocol.modes}, against {other}", "difference", "standard error", "95% interval", ""]]
-    for title, key in protocol.headline().items():
+    for title, key in (protocol.headline() | general_titles(summary)).items():
         if key in summary["against"]:
             own = Difference(**summary["against"][key])
             error = "" if own.standard_error is None else f"{own.standard_error:.3f}"
             rows.append([f"  {title}", f"{own.mean:+.3f}", error, span(own.interval), verdict(protocol, key, own)])
-    return _aligned(rows)
+    return f"{aligned(rows)}\n{SINGLE_RUNS}"
 
 
 def _protocol(summary: Summary) -> Protocol:
     return PROTOCOLS[summary["protocol"]]
 
 
-def _aligned(rows: list[list[str]]) -> str:
+def aligned(rows: list[list[str]]) -> str:
+    """As columns of text: the first to the left, and the others to the right."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return "\n".join("  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in rows)

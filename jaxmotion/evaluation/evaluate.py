@@ -7,10 +7,12 @@ import numpy as np
 
 from data_pipeline.scene import Category, Scene, Scenes
 from data_pipeline.system import files
-from jaxmotion.evaluation import table_files
+from jaxmotion.evaluation import conditions, table_files
+from jaxmotion.evaluation.gatherer import Gatherer
 from jaxmotion.evaluation.protocols import PROTOCOLS, protocol_of
 from jaxmotion.evaluation.protocols.base import Measures, Protocol
-from jaxmotion.evaluation.results import Evaluation, Gatherer, require_truth, score_scene
+from jaxmotion.evaluation.results import Evaluation
+from jaxmotion.evaluation.scene_scores import require_truth, score_scene
 from jaxmotion.forecast import Forecast
 from jaxmotion.inference.predictor import Predictor
 from jaxmotion.inference.single_scene import SceneForecaster
@@ -44,7 +46,10 @@ def validate(forecaster: Predictor | SceneForecaster, scenes: Scenes) -> Validat
 def evaluate(
     forecaster: Predictor | SceneForecaster, scenes: Scenes, worlds: bool = True, keep_forecasts: bool = False
 ) -> Evaluation:
-    """With `worlds`, Argoverse 2's multi-agent metrics too, if others are scored beside a protocol's focal agent."""
+    """Forecasts and scores the scenes, which may be `conditions.under` a horizon and faults.
+
+    With `worlds`, Argoverse 2's multi-agent metrics too, if others are scored beside a protocol's focal agent.
+    """
     protocol = _protocol(scenes)
 
     def has_worlds() -> bool:
@@ -55,18 +60,24 @@ def evaluate(
     worlds = worlds and protocol.agents == "focal" and cluster.from_first_host(has_worlds)
     scores = forecaster.map(
         scenes,
-        lambda scene, forecast: score_scene(scene, forecast, worlds, keep_forecasts),
+        lambda seen, forecast: score_scene(conditions.recorded(seen), forecast, worlds, keep_forecasts, seen),
         "scored" if worlds else protocol.agents,
     )
-    return Evaluation.of(scores, getattr(scenes, "skipped", 0))
+    return Evaluation.of(scores, getattr(scenes, "skipped", 0), conditions.named_faults(scenes))
 
 
 def summarise(
-    predictor: Predictor, scenes: Scenes, other: Predictor | None, per_scene: files.PathLike | None
+    predictor: Predictor,
+    scenes: Scenes,
+    other: Predictor | None,
+    per_scene: files.PathLike | None,
+    horizon: float | None = None,
+    perturb: str | None = None,
 ) -> dict[str, Any]:
     """What `eval --json` holds, as JSON would give it back. The first host writes the `per_scene` file."""
     if per_scene:
         files.output_format(per_scene, table_files.FORMATS)
+    scenes = conditions.under(scenes, horizon, perturb)
     evaluation = evaluate(predictor, scenes)
     steps = [member.step for member in predictor.members]
     summary = evaluation.summary() | {"step": steps[0], "steps": steps}

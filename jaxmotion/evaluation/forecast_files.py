@@ -6,16 +6,19 @@ import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import h5py
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
+from jaxtyping import Float
 
 from data_pipeline.errors import InputError
+from data_pipeline.readers import argoverse2
 from data_pipeline.scene import DatasetSpec, Scene, Scenes
 from data_pipeline.system import files
+from jaxmotion.evaluation.forecast_columns import PARQUET_NAMES, Points, ToOwnFrame, points_of
 from jaxmotion.evaluation.joint import as_worlds
 from jaxmotion.evaluation.protocols import DEFAULT, protocol_of
 from jaxmotion.evaluation.submissions import interaction, waymo
@@ -28,33 +31,44 @@ H5_DATASET = "argoverse_forecasting"
 H5_STEPS = 30
 CSV_COLUMNS = ("scene", "track", "mode", "probability", "step", "x", "y")
 _NUDGE = 1e-12
-SCHEMA = pa.schema(
-    {
-        "scenario_id": pa.string(),
-        "track_id": pa.string(),
-        "probability": pa.float64(),
-        "predicted_trajectory_x": pa.list_(pa.float64()),
-        "predicted_trajectory_y": pa.list_(pa.float64()),
-    }
-)
+_EXACT = ("x", "y")  # in a CSV file; other columns get six digits
 
 
-def _write_parquet(path: Path, forecasts: Iterator[Forecast]) -> None:
-    """The columns of an Argoverse 2 submission: a row for each (track, mode)."""
-    with pyarrow.parquet.ParquetWriter(path, SCHEMA) as writer:
+class _Finished(NamedTuple):
+    """A forecast as it is written."""
+
+    scene_id: str
+    track_ids: tuple[str, ...]
+    probabilities: Float[np.ndarray, "agents modes"]
+    points: Points
+
+
+def _write_parquet(path: Path, forecasts: Iterator[_Finished]) -> None:
+    """A row for each (track, mode). It starts with the columns of an Argoverse 2 submission."""
+    names, forecasts = _point_names(forecasts)
+    lists = {PARQUET_NAMES[name]: pa.list_(pa.float64()) for name in names}
+    schema = pa.schema({"scenario_id": pa.string(), "track_id": pa.string(), "probability": pa.float64(), **lists})
+    with pyarrow.parquet.ParquetWriter(path, schema) as writer:
         while group := list(itertools.islice(forecasts, 256)):
             keys = [(f.scene_id, track) for f in group for track in f.track_ids for _ in f.probabilities[0]]
-            points = np.concatenate([f.trajectories.reshape(-1, *f.trajectories.shape[2:]) for f in group])
-            offsets = pa.array(np.arange(len(points) + 1) * points.shape[1], pa.int32())
+            steps = np.repeat([f.points["x"].shape[-1] for f in group], [f.probabilities.size for f in group])
+            offsets = pa.array(np.append(0, steps.cumsum()), pa.int32())
+            values = (np.concatenate([f.points[name].ravel() for f in group], dtype=float) for name in names)
             columns = [
                 *zip(*keys, strict=True),
                 np.concatenate([f.probabilities.ravel() for f in group]),
-                *(pa.ListArray.from_arrays(offsets, points[..., axis].ravel()) for axis in (0, 1)),
+                *(pa.ListArray.from_arrays(offsets, own) for own in values),
             ]
-            writer.write_table(pa.table(columns, schema=SCHEMA))
+            writer.write_table(pa.table(columns, schema=schema))
 
 
-def _write_h5(path: Path, forecasts: Iterator[Forecast]) -> None:
+def _point_names(forecasts: Iterator[_Finished]) -> tuple[list[str], Iterator[_Finished]]:
+    """The first forecast's columns, and all forecasts again."""
+    first = list(itertools.islice(forecasts, 1))
+    return list(first[0].points if first else _EXACT), itertools.chain(first, forecasts)
+
+
+def _write_h5(path: Path, forecasts: Iterator[_Finished]) -> None:
     """An Argoverse 1 submission: a row of (ID, x, y, probability) for each step of each of the focal agent's modes."""
     with h5py.File(path, "w") as file:
         data = file.create_dataset(H5_DATASET, (0, 4), float, maxshape=(None, 4), chunks=(11520, 4), compression="gzip")
@@ -64,9 +78,9 @@ def _write_h5(path: Path, forecasts: Iterator[Forecast]) -> None:
             data[-len(rows) :] = rows
 
 
-def _h5_rows(forecast: Forecast) -> np.ndarray:
+def _h5_rows(forecast: _Finished) -> np.ndarray:
     name = forecast.scene_id
-    (modes,) = forecast.trajectories
+    (modes,) = np.stack([forecast.points["x"], forecast.points["y"]], axis=-1)
     if not (name.isdecimal() and len(name) < 16 and str(int(name)) == name) or modes.shape[1] != H5_STEPS:
         raise InputError(
             f"Scene {name}, of {modes.shape[1]} future steps, can't go into an Argoverse 1 submission, which takes "
@@ -76,21 +90,22 @@ def _h5_rows(forecast: Forecast) -> np.ndarray:
     return np.column_stack([np.full(len(probabilities), float(name)), modes.reshape(-1, 2), probabilities])
 
 
-def _write_csv(path: Path, forecasts: Iterator[Forecast]) -> None:
+def _write_csv(path: Path, forecasts: Iterator[_Finished]) -> None:
     """A row for each point. Mode 1 is the likeliest."""
+    names, forecasts = _point_names(forecasts)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(CSV_COLUMNS)
+        writer.writerow([*CSV_COLUMNS, *names[len(_EXACT) :]])
         for forecast in forecasts:
-            for track, modes, probabilities in zip(
-                forecast.track_ids, forecast.trajectories, forecast.probabilities, strict=True
-            ):
+            values = np.stack([forecast.points[name] for name in names], axis=-1)
+            for track, modes, probabilities in zip(forecast.track_ids, values, forecast.probabilities, strict=True):
                 for rank, mode in enumerate(np.argsort(-probabilities), 1):
                     start = as_text(forecast.scene_id), as_text(track), rank, float(probabilities[mode])
-                    writer.writerows((*start, step, *point) for step, point in enumerate(modes[mode].tolist(), 1))
+                    for step, (x, y, *more) in enumerate(modes[mode].tolist(), 1):
+                        writer.writerow((*start, step, x, y, *map("{:.6g}".format, more)))
 
 
-_WRITERS: dict[str, Callable[[Path, Iterator[Forecast]], None]] = {
+_WRITERS: dict[str, Callable[[Path, Iterator[_Finished]], None]] = {
     ".parquet": _write_parquet,
     ".h5": _write_h5,
     ".csv": _write_csv,
@@ -133,6 +148,7 @@ def write_forecasts(
     agents: str = "focal",
     scenes: Scenes | None = None,
     about: Sequence[str] = (),
+    own_frame: ToOwnFrame | None = None,
 ) -> None:
     """The `scored` agents in a .parquet file have worlds as their modes, unless their protocol scores each alone.
 
@@ -142,13 +158,18 @@ def write_forecasts(
         agents: `focal`, `scored` or `all`.
         scenes: those of the forecasts, in the same order. Without them, the protocol is Argoverse's.
         about: FIELD=VALUE for the fields of a Waymo submission.
+        own_frame: for a table's scenes, what turns metres into its own unit and axes.
     """
     extension = file_format(path, agents, about)
     with files.atomic(path) as draft:
         if extension in _WRITERS:
             protocol = protocol_of(scenes[0].spec) if scenes else DEFAULT
             worlds = (extension, agents) == (".parquet", "scored") and (protocol.joint or protocol.agents == "focal")
-            _WRITERS[extension](draft, (_finished(each, worlds) for each in forecasts))
+            for_argoverse2 = not scenes or (scenes[0].spec.name == argoverse2.SPEC.name and agents != "all")
+            submission = extension == ".h5" or (extension == ".parquet" and for_argoverse2)
+            _WRITERS[extension](draft, (_finished(each, worlds, submission, own_frame) for each in forecasts))
+        elif own_frame:
+            raise InputError(f"{path}: a submission is in metres. Drop --own-frame, or use .parquet or .csv.")
         elif not scenes:
             raise InputError(f"{path}: this submission needs the scenes of the forecasts. Give them too.")
         elif extension == ".zip":
@@ -164,19 +185,20 @@ def _with_scenes(scenes: Scenes, forecasts: Iterator[Forecast]) -> Iterator[tupl
         yield scenes[number], forecast
 
 
-def _finished(forecast: Forecast, worlds: bool) -> Forecast:
+def _finished(forecast: Forecast, worlds: bool, submission: bool, own_frame: ToOwnFrame | None) -> _Finished:
     """Readers order the modes by probability, so a tie is broken here, in favour of the earlier mode."""
     forecast.require_finite()
     if worlds:
         forecast = forecast.worlds or forecast
-    trajectories = forecast.trajectories
+    points = points_of(forecast, submission, own_frame)
     probabilities = forecast.probabilities
     if worlds:
-        trajectories, shared = as_worlds(trajectories, probabilities)
+        values, shared = as_worlds(np.stack(list(points.values()), axis=2), probabilities)
+        points = dict(zip(points, np.moveaxis(values, 2, 0), strict=True))
         probabilities = np.tile(shared, (len(probabilities), 1))
     if (np.diff(np.sort(probabilities)) < _NUDGE).any():
         probabilities = probabilities + _NUDGE * (
             probabilities.shape[1] - np.argsort(np.argsort(-probabilities, kind="stable"))
         )
         probabilities /= probabilities.sum(axis=1, keepdims=True)
-    return Forecast(forecast.scene_id, forecast.track_ids, trajectories, probabilities)
+    return _Finished(forecast.scene_id, forecast.track_ids, probabilities, points)

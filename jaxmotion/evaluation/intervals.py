@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 _UPPER = 0.975  # of a 95% interval
-_SHARE = re.compile(r"(?!p_).*(_rate|map)_")  # the keys of metrics that lie between 0 and 1
+_SHARE = re.compile(r"(?!p_).*(_rate|map|_coverage)(_|$)")  # the keys of metrics that lie between 0 and 1
 _GROUPS = 25  # a metric that is no mean is computed again this many times
 
 Interval = tuple[float, float]
@@ -69,6 +69,16 @@ def pseudo_values_of_mean(values: Float[np.ndarray, "rows"], blocks: Int[np.ndar
         return values.mean(keepdims=True)
     without = (values.sum() - np.bincount(blocks, values)[used]) / (len(values) - counts[used])
     return _pseudo_values(values.mean(), without)
+
+
+def pseudo_values_of_ratio(sums: Float[np.ndarray, "blocks"], counts: Float[np.ndarray, "blocks"]) -> np.ndarray:
+    """The same from each block's sum and count. A block without values has one too, so that two runs' pair up."""
+    whole = sums.sum() / counts.sum()
+    if (counts == 1).all():
+        return sums
+    if np.count_nonzero(counts) == 1:
+        return np.array([whole])
+    return _pseudo_values(whole, (sums.sum() - sums) / (counts.sum() - counts))
 
 
 def pseudo_values_of(

@@ -1,12 +1,13 @@
 """From each agent's own modes to joint futures with headings: worlds. Metrics and submissions all start here."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from data_pipeline.graphs import geometry
-from data_pipeline.scene import Scene
+from data_pipeline.scene import Category, Scene
 from jaxmotion.forecast import Forecast
 
 _MOVING = 0.5  # m/s; the direction of anything slower is noise
@@ -26,7 +27,7 @@ def worlds_of(scene: Scene, forecast: Forecast, tracks: Int[np.ndarray, "actors"
     forecast = forecast.worlds or forecast
     rows = rows_of(scene, forecast, tracks)
     positions, probabilities = as_worlds(forecast.trajectories[rows], forecast.probabilities[rows], count)
-    if forecast.future_headings is not None:
+    if forecast.joint and forecast.future_headings is not None:
         headings, _ = as_worlds(forecast.future_headings[rows], forecast.probabilities[rows], count)
         return Worlds(positions, headings, probabilities)
     start = geometry.as_complex(scene.past[tracks, -1])[:, None, None]
@@ -58,6 +59,14 @@ def likeliest(
 def rows_of(scene: Scene, forecast: Forecast, tracks: Int[np.ndarray, "actors"]) -> Int[np.ndarray, "actors"]:
     rows = {track: row for row, track in enumerate(forecast.track_ids)}
     return np.array([rows[scene.tracks.ids[track]] for track in tracks], int)
+
+
+def of_tracks(scene: Scene, forecast: Forecast, tracks: Int[np.ndarray, "actors"]) -> Forecast:
+    """The forecast of these tracks alone."""
+    category = np.full(len(scene.tracks.ids), Category.FRAGMENT)
+    category[tracks] = Category.SCORED
+    marked = dataclasses.replace(scene, tracks=dataclasses.replace(scene.tracks, category=category))
+    return forecast.select(marked, "scored")
 
 
 def headings_along(

@@ -1,37 +1,30 @@
-"""Scores forecasts scene by scene, and sums the scores up. `eval`, `score` and `report` share this."""
+"""Sums up the scenes' scores. `eval`, `score`, `table` and `report` share this."""
 
-import array
 import collections
 import dataclasses
 import functools
 import sys
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from data_pipeline.errors import InputError
-from data_pipeline.scene import Scene
+from data_pipeline.scene import DatasetSpec
 from jaxmotion.evaluation import intervals, slices
-from jaxmotion.evaluation.blocks import Span, blocks_of, span_of
-from jaxmotion.evaluation.calibration import calibration_counts, summarise_calibration
-from jaxmotion.evaluation.constant_velocity import constant_velocity
-from jaxmotion.evaluation.joint import rows_of
-from jaxmotion.evaluation.protocols import DEFAULT, PROTOCOLS, protocol_of
-from jaxmotion.evaluation.protocols.base import Columns, Measures, Protocol, Row, take
-from jaxmotion.evaluation.worlds import joint_metrics, summarise_worlds, world_intervals
+from jaxmotion.evaluation.blocks import blocks_of
+from jaxmotion.evaluation.calibration import summarise_calibration
+from jaxmotion.evaluation.gatherer import Gatherer
+from jaxmotion.evaluation.general import TITLES, marked_steps
+from jaxmotion.evaluation.general_results import GeneralResults, group_means
+from jaxmotion.evaluation.protocols import PROTOCOLS
+from jaxmotion.evaluation.protocols.base import Columns, Protocol, Row, take
+from jaxmotion.evaluation.scene_scores import SceneScore
+from jaxmotion.evaluation.worlds import summarise_worlds, world_intervals
 from jaxmotion.forecast import Forecast
 
-
-class SceneScore(NamedTuple):
-    scene_id: str
-    measures: dict[str, Measures]  # by the field of Evaluation that each goes to
-    traits: Mapping[str, Sequence[str]]
-    protocol: str = DEFAULT.name
-    actors: int = 1
-    span: Span = Span("")
-    forecast: Forecast | None = None
+_OTHER_KEYS = ("step", "steps", "against", "noise", "first_speed")  # that a summary or its parts may get
 
 
 @dataclasses.dataclass
@@ -45,25 +38,28 @@ class Evaluation:
     traits: dict[str, list[str]]
     forecasts: list[Forecast]  # of the protocol's agents, and only if they were asked for
     skipped: int  # broken files that the store lacks
+    spec: DatasetSpec | None  # None for labels without their scenes
+    modes: int  # the most that a forecast has
+    faults: str  # as `--perturb` names them
     model: Columns = dataclasses.field(default_factory=dict)  # empty if the labels name no focal agent
     constant_velocity: Columns = dataclasses.field(default_factory=dict)  # empty if they hold no past
     calibration: Columns = dataclasses.field(default_factory=dict)
     lane_use: Columns = dataclasses.field(default_factory=dict)  # empty unless the model selects lanes
     worlds: Columns = dataclasses.field(default_factory=dict)  # Argoverse 2's, if it scores others than the focal agent
+    general_measures: Columns = dataclasses.field(default_factory=dict)  # this and the next two: a row for each actor
+    own_measures: Columns = dataclasses.field(default_factory=dict)
+    filter_inputs: Columns = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(cls, scores: Iterable[SceneScore], skipped: int = 0) -> "Evaluation":
+    def of(cls, scores: Iterable[SceneScore], skipped: int = 0, faults: str = "") -> "Evaluation":
         """Keeps eight bytes a value, and none of the scenes."""
         kept: list[SceneScore] = []
         traits: dict[str, list[str]] = collections.defaultdict(list)
         groups: dict[str, Gatherer] = collections.defaultdict(Gatherer)
         for score in scores:
-            if kept and score.protocol != kept[0].protocol:
-                raise InputError(
-                    f"Scenes {kept[0].scene_id} and {score.scene_id} are scored by different protocols. "
-                    "Evaluate one dataset at a time."
-                )
-            kept.append(score._replace(measures={}, traits={}))
+            if kept:
+                _require_alike(kept[0], score)
+            kept.append(score._replace(measures={}, traits={}, spec=None if kept else score.spec))
             for name, labels in score.traits.items():
                 traits[name].extend(map(sys.intern, labels))
             for group, measures in score.measures.items():
@@ -76,6 +72,9 @@ class Evaluation:
             dict(traits),
             [score.forecast for score in kept if score.forecast],
             skipped,
+            kept[0].spec,
+            max(score.modes for score in kept),
+            faults,
             **{group: gatherer.columns() for group, gatherer in groups.items()},
         )
 
@@ -90,7 +89,7 @@ class Evaluation:
             **self.protocol.figures(self.model),
             **self.lane_shares(),
         }
-        bounds = intervals.of_each(self._pseudo_values)
+        bounds = intervals.of_each(self._protocol_pseudo_values)
         if self.worlds:
             summary |= summarise_worlds(self.worlds)
             bounds |= world_intervals(self.worlds, self.blocks)
@@ -100,7 +99,36 @@ class Evaluation:
             "slices": self.slices(),
             "calibration": self.calibration and summarise_calibration(self.calibration),
         }
+        if self.general:
+            summary |= {"modes": self.modes, "horizon": float(self.general.seconds[-1])}
+            parts |= {
+                "perturb": self.faults,
+                "own_metrics": list(self.own_measures),
+                "kalman_filter": self.general.kalman_filter(),
+                "by_horizon": self.general.by_horizon(),
+            }
+            if taken := self.own_measures.keys() & {*summary, *parts, *TITLES, *_OTHER_KEYS}:
+                raise InputError(f"A plugin's metric has the name {min(taken)}, which is taken. Give it another.")
+            summary |= self.general.figures()
+            bounds |= self.general.intervals()
         return summary | {name: part for name, part in parts.items() if part}
+
+    @functools.cached_property
+    def general(self) -> GeneralResults | None:
+        """The metrics that every dataset gets. They need whole scenes."""
+        if self.spec is None:
+            return None
+        step = self.spec.step_seconds
+        seconds = np.round((marked_steps(self.protocol, self.spec) + 1) * step, 9)
+        scene_of_actor = np.repeat(np.arange(len(self.actors)), self.actors)
+        return GeneralResults(
+            self.general_measures, self.own_measures, self.filter_inputs, scene_of_actor, self.blocks, step, seconds
+        )
+
+    @functools.cached_property
+    def pseudo_values(self) -> Columns:
+        """For each metric, independent values whose mean it is. Evaluations of the same scenes pair up."""
+        return self._protocol_pseudo_values | (self.general.pseudo_values if self.general else {})
 
     def lane_shares(self) -> Row:
         """Of all agents' edges to lane vectors in reach: those that were used, and those that found no room."""
@@ -112,21 +140,24 @@ class Evaluation:
     def slices(self) -> dict[str, dict[str, dict[str, Any]]]:
         return {
             trait: {label: own for label in slices.in_order(labels) if (own := self._slice(np.array(labels) == label))}
-            for trait, labels in self.traits.items()
+            for trait, labels in (self.traits | self._difficulty).items()
         }
 
     def against(self, other: "Evaluation") -> dict[str, intervals.Difference]:
         """Of the same scenes, in the same order."""
-        return {name: intervals.paired(own, other._pseudo_values[name]) for name, own in self._pseudo_values.items()}
+        return {
+            name: intervals.paired(own, other.pseudo_values[name])
+            for name, own in self.pseudo_values.items()
+            if len(own) == len(other.pseudo_values.get(name, ()))
+        }
 
     def by_scene(self, columns: Columns) -> Columns:
         """Each scene's mean over its rows. NaN for a scene in which none has that metric."""
+        return {name: group_means(own, self._scene_of_row) for name, own in self.protocol.by_row(columns).items()}
 
-        def means(values: np.ndarray) -> np.ndarray:
-            counts = np.bincount(self._scene_of_row, ~np.isnan(values))
-            return np.bincount(self._scene_of_row, np.nan_to_num(values)) / np.where(counts, counts, np.nan)
-
-        return {name: means(values) for name, values in self.protocol.by_row(columns).items()}
+    def scene_errors(self) -> Float[np.ndarray, "scenes"]:
+        """Each scene's value of the protocol's main metric."""
+        return self.by_scene(self.model)[self.protocol.criterion]
 
     def per_scene(self) -> dict[str, Any]:
         """Traits that belong to single actors are left out."""
@@ -138,14 +169,21 @@ class Evaluation:
         table |= self.by_scene(self.model)
         if self.constant_velocity:
             table["constant_velocity_fde"] = self.by_scene(self.constant_velocity)[self.protocol.criterion]
-        return table | self.worlds
+        table |= self.worlds
+        if self.general:
+            table |= self.general.by_scene() | (self._difficulty if self.protocol.unit == "scenes" else {})
+        return table
+
+    @functools.cached_property
+    def _difficulty(self) -> dict[str, list[str]]:
+        return {"difficulty": self.general.difficulties(self.protocol.unit == "scenes")} if self.general else {}
 
     @functools.cached_property
     def _scene_of_row(self) -> Int[np.ndarray, "rows"]:
         return np.repeat(np.arange(len(self.actors)), self.actors if self.protocol.unit == "actors" else 1)
 
     @functools.cached_property
-    def _pseudo_values(self) -> Columns:
+    def _protocol_pseudo_values(self) -> Columns:
         return self.protocol.pseudo_values(self.model, self.blocks[self._scene_of_row])
 
     def _slice(self, chosen: Bool[np.ndarray, "rows"]) -> dict[str, Any]:
@@ -167,50 +205,10 @@ class Evaluation:
         }
 
 
-class Gatherer:
-    """Joins the measures of scene after scene into columns."""
-
-    def __init__(self) -> None:
-        self._values: dict[str, array.array] = collections.defaultdict(lambda: array.array("d"))
-        self._shapes: dict[str, tuple[int, ...]] = {}
-
-    def add(self, measures: Measures) -> None:
-        for name, value in measures.items():
-            rows = np.asarray(value, float)
-            self._values[name].frombytes(rows.tobytes())
-            self._shapes[name] = rows.shape[1:]
-
-    def columns(self) -> Columns:
-        return {name: np.array(values).reshape(-1, *self._shapes[name]) for name, values in self._values.items()}
-
-
-def score_scene(scene: Scene, forecast: Forecast, worlds: bool = False, keep_forecast: bool = False) -> SceneScore:
-    """With `worlds`, Argoverse 2's multi-agent metrics too."""
-    protocol = protocol_of(scene.spec)
-    tracks = require_truth(scene)
-    forecast.require_finite()
-    measures = {
-        "model": protocol.measure(scene, forecast),
-        "constant_velocity": protocol.measure(scene, constant_velocity(scene, protocol.velocity_steps)),
-        "calibration": calibration_counts(forecast, rows_of(scene, forecast, tracks), scene.future[tracks]),
-    }
-    if use := forecast.lane_use:
-        measures["lane_use"] = {name: getattr(use, name).sum() for name in ("in_reach", "used", "overflow")}
-    if worlds:
-        measures["worlds"] = joint_metrics(scene, forecast)
-    kept = (
-        dataclasses.replace(forecast, scales=None, extras=None).select(scene, protocol.agents)
-        if keep_forecast
-        else None
-    )
-    span = span_of(scene, protocol.window_stride)
-    return SceneScore(scene.id, measures, protocol.traits(scene), protocol.name, len(tracks), span, kept)
-
-
-def require_truth(scene: Scene) -> Int[np.ndarray, "actors"]:
-    """The tracks that the scene's protocol scores."""
-    if not len(tracks := protocol_of(scene.spec).tracks(scene)):
+def _require_alike(first: SceneScore, score: SceneScore) -> None:
+    clocks = {each.spec.clock for each in (first, score) if each.spec}
+    if score.protocol != first.protocol or len(clocks) > 1:
         raise InputError(
-            f"Scene {scene.id} has no future to compare with. Evaluate --split val, or use `jaxmotion predict`."
+            f"Scenes {first.scene_id} and {score.scene_id} have different protocols or steps. "
+            "Evaluate one dataset at a time."
         )
-    return tracks

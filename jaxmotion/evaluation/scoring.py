@@ -10,13 +10,15 @@ import numpy as np
 from data_pipeline.errors import InputError
 from data_pipeline.scene import Scenes
 from data_pipeline.system import limits
+from jaxmotion.evaluation import conditions
 from jaxmotion.evaluation.calibration import calibration_counts
 from jaxmotion.evaluation.forecast_reading import FOCAL, Tracks, Weights, format_of, read_forecasts, read_labels
 from jaxmotion.evaluation.joint import as_worlds
 from jaxmotion.evaluation.metrics import agent_metrics
 from jaxmotion.evaluation.protocols import DEFAULT, protocol_of
 from jaxmotion.evaluation.protocols.base import whole_tracks
-from jaxmotion.evaluation.results import Evaluation, SceneScore, require_truth, score_scene
+from jaxmotion.evaluation.results import Evaluation
+from jaxmotion.evaluation.scene_scores import SceneScore, require_truth, score_scene
 from jaxmotion.evaluation.submissions.modes import Mode
 from jaxmotion.evaluation.worlds import world_metrics
 from jaxmotion.forecast import Forecast
@@ -24,10 +26,14 @@ from jaxmotion.forecast import Forecast
 _SHOWN = 10
 
 
-def score_on_scenes(path: Path, scenes: Scenes) -> Evaluation:
-    """By the scenes' protocol. One that scores a focal agent adds the multi-agent metrics, if the file allows it."""
+def score_on_scenes(path: Path, scenes: Scenes, horizon: float | None = None) -> Evaluation:
+    """By the scenes' protocol. One that scores a focal agent adds the multi-agent metrics, if the file allows it.
+
+    With a `horizon` in seconds, both the truth and the file's modes are cut to it.
+    """
     protocol = protocol_of(scenes[0].spec)
-    file = _File(path, protocol.modes)
+    scenes = conditions.under(scenes, horizon)
+    file = _File(path, protocol.modes, cut=horizon is not None)
     worlds = protocol.agents == "focal" and _has_others(file, scenes)
 
     def scores() -> Iterator[SceneScore]:
@@ -79,8 +85,9 @@ def score_on_labels(path: Path, labels_path: Path) -> Evaluation:
 class _File:
     """Hands out each scene's forecast once, and collects the faults."""
 
-    def __init__(self, path: Path, modes: int):
+    def __init__(self, path: Path, modes: int, cut: bool = False):
         self.path = path
+        self._cut = cut
         self._modes = modes
         self.weights = format_of(path).weights
         self.scenes = read_forecasts(path)
@@ -90,6 +97,8 @@ class _File:
         found = self.scenes.pop(scene, None)
         if found and FOCAL in found and len(tracks) == 1:
             found = {tracks[0]: found[FOCAL]}
+        if found and self._cut:
+            found = {track: [mode.first(steps) for mode in modes] for track, modes in found.items()}
         fault = _fault(found, tracks, steps, self._modes, self.weights) if found else None
         if fault or not found:
             self._faults[fault or "are missing"].append(scene)
@@ -100,7 +109,8 @@ class _File:
         if self.weights is not Weights.CONFIDENCES:
             probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
         stated = found[tracks[0]][0].headings is not None
-        return Forecast(scene, tuple(tracks), points, probabilities, future_headings=headings if stated else None)
+        headings = headings if stated else None  # only a file of worlds has them
+        return Forecast(scene, tuple(tracks), points, probabilities, future_headings=headings, joint=stated)
 
     def finish(self) -> None:
         faults = {**self._faults, "are extra: the truth has no such ID": list(self.scenes)}
@@ -110,7 +120,7 @@ class _File:
             if scenes
         ]
         if lines:
-            cure = "Check --data and --split, or write the file again with each scene once."
+            cure = "Check --data, --split and --horizon, or write the file again with each scene once."
             raise InputError("\n".join([f"{self.path} can't be scored.", *lines, cure]))
 
 

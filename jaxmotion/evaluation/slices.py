@@ -25,7 +25,8 @@ _CROWDS = {"0 to 2 near": 3, "3 to 7 near": 8, "8 or more near": np.inf}
 _ACTORS = {"1 to 3 actors": 4, "4 to 9 actors": 10, "10 or more actors": np.inf}
 _TURNING = {"none turns": 1, "1 or 2 turn": 3, "3 or more turn": np.inf}
 _MANOEUVRES = ("straight", "left", "right", "stopping", "standing")
-_ORDER = (*_MANOEUVRES, *DRIVING.speeds, *WALKING.speeds, *_CROWDS, *_ACTORS, *_TURNING)
+_DIFFICULTIES = {"easiest half": 0.5, "next 40%": 0.9, "hardest 10%": 1.0}  # each band's upper quantile
+_ORDER = (*_MANOEUVRES, *_DIFFICULTIES, *DRIVING.speeds, *WALKING.speeds, *_CROWDS, *_ACTORS, *_TURNING)
 
 
 def in_order(labels: list[str]) -> list[str]:
@@ -55,6 +56,14 @@ def joint_traits(scene: Scene, tracks: Int[np.ndarray, "actors"], scale: Scale =
         "size": [_band(_ACTORS, len(tracks))],
         "city": [scene.city or "unknown"],
     }
+
+
+def difficulties(errors: Float[np.ndarray, "rows"]) -> list[str]:
+    """A label for each of a baseline's errors, by its rank among them."""
+    known = ~np.isnan(errors)
+    edges = np.quantile(errors[known], list(_DIFFICULTIES.values())) if known.any() else []
+    labels = [*_DIFFICULTIES, "unknown"]
+    return [labels[band] for band in np.where(known, np.searchsorted(edges, errors), -1)]
 
 
 def _band(bands: dict[str, float], value: float) -> str:

@@ -2,11 +2,14 @@ import dataclasses
 
 import numpy as np
 import pytest
+from PIL import Image
 
+import jaxmotion
 from data_pipeline.building import make_scene
 from data_pipeline.scene import DatasetSpec, Light, Polylines
 from jaxmotion.display import scene_plot
 from jaxmotion.forecast import Forecast
+from tests.evaluation.traffic import lanes_of_cars, shifted, with_spread
 
 SPEC = DatasetSpec("tracks", 2, 3, 0.4)
 NORTHWARDS = [[[0, y] for y in range(5)], [[3, y] for y in range(5)]]
@@ -30,6 +33,32 @@ def test_twenty_modes_of_pedestrians_without_a_map_are_shown_from_close_by():
     assert labels == {"past", "forecasts", "truth", "other agents", "pedestrian"}
     assert sum(line.get_xydata()[-1].tolist() == [1, 1] for line in axes.lines) == 20
     assert np.ptp(axes.get_xlim()) < 10
+
+
+def test_a_scene_is_drawn_without_a_forecast_and_its_lanes_point_their_way(tmp_path):
+    scene = make_scene(NORTHWARDS, SPEC, lanes=[[[1, 9], [1, 2]]])
+    figure = scene_plot.draw(scene, None)
+    assert {text.get_text() for text in figure.legends[0].texts} == {
+        "past",
+        "truth",
+        "other agents",
+        "lane centrelines",
+    }
+    (arrows,) = figure.axes[0].patches
+    tip, left, right = arrows.get_path().vertices[:3]
+    assert tip[0] == pytest.approx(1) and tip[1] < left[1] == pytest.approx(right[1])
+    jaxmotion.save_plot(tmp_path / "a.gif", scene, None)
+    with Image.open(tmp_path / "a.gif") as image:
+        assert image.n_frames == 5
+
+
+def test_the_regions_of_the_last_step_are_drawn():
+    scene = lanes_of_cars(SPEC, [5])
+    forecast = with_spread(scene, shifted(scene, [[(1, 0)]]), (2, 1, np.pi / 6))
+    ellipses = scene_plot.draw(scene, forecast).axes[0].collections[-1]
+    length, width, _ = forecast.regions(0.9)[0, 0, -1]
+    found = *ellipses.get_offsets()[0], ellipses.get_widths()[0], ellipses.get_heights()[0], ellipses.get_angles()[0]
+    assert found == pytest.approx((1, 6, 2 * length, 2 * width, 30))
 
 
 def test_stop_lines_present_lights_and_the_end_of_a_gapped_truth_are_shown():

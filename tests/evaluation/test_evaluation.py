@@ -10,7 +10,8 @@ import pytest
 from jaxmotion import Forecast
 from jaxmotion.evaluation import intervals, slices
 from jaxmotion.evaluation.calibration import calibration_counts, summarise_calibration
-from jaxmotion.evaluation.results import Evaluation, score_scene
+from jaxmotion.evaluation.results import Evaluation
+from jaxmotion.evaluation.scene_scores import score_scene
 from jaxmotion.evaluation.table_files import write_table
 from tests.helpers import command, hand_scene
 

@@ -1,5 +1,7 @@
+import csv
 import dataclasses
 import json
+import re
 
 import h5py
 import numpy as np
@@ -13,6 +15,7 @@ from jaxmotion import Forecast, InputError
 from jaxmotion.evaluation.forecast_files import write_forecasts
 from jaxmotion.evaluation.forecast_reading import read_forecasts
 from jaxmotion.evaluation.scoring import score_on_scenes
+from tests.evaluation.traffic import INTERACTION, lanes_of_cars, shifted, with_spread
 from tests.helpers import command, leaves
 
 FORMATS = (".parquet", ".h5", ".csv")
@@ -57,7 +60,7 @@ def test_score_of_a_runs_own_file_equals_eval(numbered, trained, tmp_path):
         return leaves(json.loads((tmp_path / "m.json").read_text()))
 
     expected = figures("eval", "--workdir", trained)
-    expected = {key: value for key, value in expected.items() if "step" not in key and "scales" not in key}
+    expected = {key: value for key, value in expected.items() if not re.search("step|scales|nll|region|area", key)}
     for path in (tmp_path / f"f{extension}" for extension in FORMATS):
         assert command("predict", "--workdir", trained, numbered.path, "--out", path) == 0
         shuffle(path)
@@ -117,6 +120,57 @@ def test_worlds_survive_a_reader_that_sorts_by_probability(tmp_path):
     a, b = ([(mode.probability, mode.points[0, 0]) for mode in tracks[name]] for name in "ab")
     assert [[x for _, x in sorted(modes, reverse=True)] for modes in (a, b)] == [[0, 1, 2, 3], [6, 7, 4, 5]]
     assert len({probability for probability, _ in a + b}) == 4
+
+
+def moving(spec=INTERACTION):
+    """A car that drives north at 5 m/s. Its second mode is the likelier."""
+    scene = lanes_of_cars(spec, [5])
+    return scene, with_spread(scene, shifted(scene, [[(0, 0), (3, 0)]], [[0.2, 0.8]]), (2, 1, 0.5))
+
+
+MORE = ["vx", "vy", "heading", "region_half_length", "region_half_width", "region_angle"]
+
+
+@pytest.mark.parametrize("extension", [".csv", ".parquet"])
+def test_files_carry_velocities_headings_and_regions_and_are_still_scored(tmp_path, extension):
+    (scene, forecast), path = moving(), tmp_path / f"f{extension}"
+    write_forecasts(path, iter([forecast]), "scored", [scene])
+    if extension == ".csv":
+        first = next(csv.DictReader(path.read_text().splitlines()))
+        assert list(first)[5:] == ["x", "y", *MORE]
+        found = [float(value) for value in list(first.values())[5:]]
+    else:
+        found = [values[0] for values in list(pyarrow.parquet.read_table(path).to_pylist()[0].values())[3:]]
+    assert found == pytest.approx([3, 0.5, 0, 5, np.pi / 2, *forecast.regions(0.9)[0, 1, 0]], abs=1e-4)
+    assert score_on_scenes(path, [scene]).summary()["likeliest_fde"] == pytest.approx(3)
+
+
+def test_an_argoverse_2_submission_has_only_the_benchmarks_columns(tmp_path):
+    scene, forecast = moving(dataclasses.replace(INTERACTION, name="argoverse2"))
+    for agents, columns in {"focal": 5, "scored": 5, "all": 11}.items():
+        write_forecasts(tmp_path / "f.parquet", iter([forecast]), agents, [scene])
+        assert len(pyarrow.parquet.read_schema(tmp_path / "f.parquet")) == columns
+
+
+def test_in_a_tables_own_frame_every_column_is_converted(tmp_path):
+    scene, forecast = moving()
+    stretch = np.array([10, -3])
+    write_forecasts(tmp_path / "f.csv", iter([forecast]), "all", [scene], own_frame=lambda _, xy: xy * stretch + 7)
+    first = next(csv.DictReader((tmp_path / "f.csv").read_text().splitlines()))
+    *motion, length, width, angle = (float(first[name]) for name in ("x", "y", *MORE))
+    assert motion == pytest.approx([37, 5.5, 0, -15, -np.pi / 2], abs=1e-4)
+    a, b, turn = forecast.regions(0.9)[0, 1, 0]
+    rim = (a * np.cos(np.arange(7)) + 1j * b * np.sin(np.arange(7))) * np.exp(1j * turn)
+    own = (10 * rim.real - 3j * rim.imag) * np.exp(-1j * angle)
+    np.testing.assert_allclose(np.hypot(own.real / length, own.imag / width), 1, atol=1e-4)
+
+
+def test_a_horizon_cuts_both_the_file_and_the_truth(tmp_path):
+    scene, forecast = moving()
+    forecast.trajectories[:, :, 20:] += 50
+    write_forecasts(tmp_path / "f.csv", iter([forecast]), "scored", [scene])
+    found = score_on_scenes(tmp_path / "f.csv", [scene], horizon=2).summary()
+    assert (found["horizon"], found["likeliest_fde"], found["min_joint_fde_6"]) == pytest.approx((2, 3, 0))
 
 
 def test_names_stay_text_in_a_csv_and_come_back(tmp_path):

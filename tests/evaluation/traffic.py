@@ -5,16 +5,20 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from data_pipeline import clocks
 from data_pipeline.building import make_scene
 from data_pipeline.graphs import geometry
 from data_pipeline.scene import AgentType, Category, DatasetSpec, Lanes, Scene, Tracks
 from jaxmotion import Forecast
+from jaxmotion.evaluation.constant_velocity import constant_velocity
 from jaxmotion.evaluation.protocols import protocol_of
-from jaxmotion.evaluation.results import Evaluation, score_scene
+from jaxmotion.evaluation.results import Evaluation
+from jaxmotion.evaluation.scene_scores import score_scene
 
 INTERACTION = DatasetSpec("interaction", 10, 30)
 ETH_UCY = DatasetSpec("eth_ucy", 8, 12, 0.4)
 WAYMO = DatasetSpec("waymo", 11, 80)
+NUSCENES = DatasetSpec("nuscenes", 21, 60)
 _KINDS = {  # length, width and top speed
     AgentType.VEHICLE: (4.6, 2.0, 14),
     AgentType.PEDESTRIAN: (0.9, 0.8, 2),
@@ -97,6 +101,13 @@ def shifted(scene, shifts, probabilities=None):
     return Forecast(scene.id, scene.tracks.ids, scene.future[:, None] + shifts[:, :, None], probabilities)
 
 
+def with_spread(scene, forecast, ellipse):
+    """As a model with scales gives it: with this half-length, half-width and angle at every point."""
+    forecast = dataclasses.replace(forecast, headings=np.full(len(forecast.track_ids), np.pi / 2))
+    spread = np.broadcast_to(np.array(ellipse, float), (*forecast.trajectories.shape[:3], 3))
+    return forecast.with_motion(clocks.future_times(scene.spec)).with_spread(spread)
+
+
 def evaluated(scenes, forecasts):
     return Evaluation.of(map(score_scene, scenes, forecasts))
 
@@ -111,7 +122,23 @@ class Replay:
         self.forecasts = forecasts
 
     def map(self, scenes, keep, agents):
-        return (keep(scene, own.select(scene, agents)) for scene, own in zip(scenes, self.forecasts, strict=True))
+        return (keep(scenes[n], own.select(scenes[n], agents)) for n, own in enumerate(self.forecasts))
+
+    def forecast(self, scene, agents):
+        return next(own for own in self.forecasts if own.scene_id == scene.id).select(scene, agents)
+
+
+class Extrapolator(Replay):
+    """Stands in for a Predictor that sees the scenes: it goes on at constant velocity."""
+
+    def __init__(self):
+        pass
+
+    def map(self, scenes, keep, agents):
+        return (keep(scenes[n], self.forecast(scenes[n], agents)) for n in range(len(scenes)))
+
+    def forecast(self, scene, agents):
+        return constant_velocity(scene).select(scene, agents)
 
 
 def benchmark(spec, count=8):

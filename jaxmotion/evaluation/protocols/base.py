@@ -1,13 +1,14 @@
 """What a benchmark decides: which agents are scored, with how many modes, and by which metrics."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Int
 
-from data_pipeline.scene import Category, Scene
+from data_pipeline.errors import InputError
+from data_pipeline.scene import Category, DatasetSpec, Scene
 from jaxmotion.evaluation import intervals, slices
 from jaxmotion.forecast import Forecast
 
@@ -32,6 +33,7 @@ class Protocol(abc.ABC):
     velocity_steps = 5  # over which the baseline takes its velocity
     window_stride: int | None = None  # steps between overlapping scenes that don't name their recording
     joint = False  # whether the agents' modes are scored together, as worlds
+    breakdown_title = "in parts"
     scale = slices.DRIVING
 
     def headline(self, modes: int | None = None) -> dict[str, str]:
@@ -44,6 +46,10 @@ class Protocol(abc.ABC):
     def tracks(self, scene: Scene) -> Int[np.ndarray, "actors"]:
         """The rows of the scene's tracks that are scored. There is none if the future was withheld."""
         return whole_tracks(scene)
+
+    def judged_steps(self, spec: DatasetSpec) -> Int[np.ndarray, "points"]:
+        """Which of the future steps are scored."""
+        return np.arange(spec.future_steps)
 
     @abc.abstractmethod
     def measure(self, scene: Scene, forecast: Forecast) -> Measures:
@@ -69,8 +75,8 @@ class Protocol(abc.ABC):
         """The metrics that a single row has. NaN stands for none."""
         return columns
 
-    def breakdown(self) -> dict[str, str]:
-        """The parts of the dataset that have figures of their own: what their keys end in, by title."""
+    def breakdown(self, keys: Collection[str]) -> dict[str, str]:
+        """The further forms of the leading metrics that are among these keys: what their keys end in, by title."""
         return {}
 
 
@@ -78,6 +84,17 @@ def whole_tracks(scene: Scene) -> Int[np.ndarray, "actors"]:
     """The scored agents whose whole future is known."""
     tracks = scene.agents(Category.SCORED)
     return tracks[scene.tracks.present[tracks, scene.now :].all(axis=1)]
+
+
+def half_seconds(spec: DatasetSpec, protocol: str) -> Int[np.ndarray, "points"]:
+    """The future steps of a protocol that judges at 2 Hz."""
+    stride = round(0.5 / spec.step_seconds)
+    if abs(stride * spec.step_seconds - 0.5) > 1e-6 or spec.future_steps < 2 * stride:
+        raise InputError(
+            f"The protocol {protocol} needs a step every 0.5 s for 1 s or more, which {spec} lacks. "
+            "Choose another protocol, or a longer horizon."
+        )
+    return np.arange(stride - 1, spec.future_steps, stride)
 
 
 def take(columns: Columns, chosen: np.ndarray) -> Columns:

@@ -1,5 +1,6 @@
 """The protocol of the literature on ETH/UCY: the best of 20 modes, as a mean over pedestrians."""
 
+from collections.abc import Collection
 from types import MappingProxyType
 
 import numpy as np
@@ -22,6 +23,7 @@ class EthUcy(Protocol):
     companion = "min_ade_20"
     explanation = "Errors are means over pedestrians, in metres. Each of the two takes its own best of 20 modes."
     velocity_steps = 1
+    breakdown_title = "in other units"
     scale = slices.WALKING
 
     def measure(self, scene: Scene, forecast: Forecast) -> Measures:
@@ -29,4 +31,10 @@ class EthUcy(Protocol):
         rows = rows_of(scene, forecast, tracks)
         modes, _ = likeliest(forecast.trajectories[rows], forecast.probabilities[rows], self.modes)
         errors = np.abs(geometry.as_complex(modes - scene.future[tracks, None]))
-        return {"min_ade_20": errors.mean(axis=-1).min(axis=1), "min_fde_20": errors[..., -1].min(axis=1)}
+        metres = {"min_ade_20": errors.mean(axis=-1).min(axis=1), "min_fde_20": errors[..., -1].min(axis=1)}
+        if not (scale := getattr(scene, "metres_per_pixel", None)):
+            return metres
+        return metres | {f"{key}_pixels": values / scale for key, values in metres.items()}
+
+    def breakdown(self, keys: Collection[str]) -> dict[str, str]:
+        return {"pixels": "_pixels"} if "min_ade_20_pixels" in keys else {}

@@ -1,27 +1,25 @@
 """Waymo's motion prediction challenge: six modes at 2 Hz, judged at 3, 5 and 8 s for each type of agent."""
 
 import collections
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection
 from types import MappingProxyType
 
 import numpy as np
-from jaxtyping import Bool, Complex, Int
+from jaxtyping import Bool, Complex, Float
 
-from data_pipeline.errors import InputError
 from data_pipeline.graphs import geometry
 from data_pipeline.scene import AgentType, Category, DatasetSpec, Scene
 from jaxmotion.evaluation import boxes, intervals
 from jaxmotion.evaluation.joint import likeliest, recorded_headings, rows_of
 from jaxmotion.evaluation.protocols import precision
-from jaxmotion.evaluation.protocols.base import Columns, Measures, Protocol, Row, take
+from jaxmotion.evaluation.protocols.base import Columns, Measures, Protocol, Row, half_seconds, take
 from jaxmotion.forecast import Forecast
 
 POINTS = 16
 _POINT_SECONDS = 0.5
 _HORIZONS = (3, 5, 8)  # seconds
-_ENDS = [round(seconds / _POINT_SECONDS) - 1 for seconds in _HORIZONS]
-_MISS_ACROSS = np.array([1.0, 1.8, 3.0])  # metres, at each horizon
-_MISS_ALONG = 2 * _MISS_ACROSS
+_MISS_ACROSS = (1.0, 1.8, 3.0)  # metres, at each horizon, and linear between them; twice that along the heading
 _MISS_SCALES = (0.5, 1.0)  # of those, at these present speeds in m/s, and linear between them
 _MISS_SPEEDS = (1.4, 11.0)
 _TYPES = ("vehicle", "pedestrian", "cyclist", "other")
@@ -36,12 +34,9 @@ _TYPE_OF = {
 _MEANS = ("min_ade_6", "min_fde_6", "miss_rate_6", "overlap_rate_6")
 
 
-def judged_steps(spec: DatasetSpec) -> Int[np.ndarray, "points"]:
-    """Which of the future steps are scored and submitted."""
-    stride = _POINT_SECONDS / spec.step_seconds
-    if abs(stride - round(stride)) > 1e-6 or POINTS * round(stride) > spec.future_steps:
-        raise InputError(f"Waymo's protocol needs a step every 0.5 s for 8 s, which {spec} lacks. Choose another.")
-    return np.arange(1, POINTS + 1) * round(stride) - 1
+def _horizons(points: int) -> Float[np.ndarray, "horizons"]:
+    """In seconds: the benchmark's, as far as the future goes, and the end of a future that is shorter."""
+    return np.unique(np.minimum(_HORIZONS, points * _POINT_SECONDS))
 
 
 class Waymo(Protocol):
@@ -63,10 +58,11 @@ class Waymo(Protocol):
     )
     criterion = "min_fde_6"
     companion = "miss_rate_6"
-    explanation = (
-        "Figures are for six modes, as means over the types of agent and over 3, 5 and 8 s. Errors are in metres."
-    )
+    explanation = "Figures are for six modes, as means over the types of agent and the horizons. Errors are in metres."
     higher_is_better = ("map_6", "soft_map_6")
+
+    def judged_steps(self, spec: DatasetSpec) -> np.ndarray:
+        return half_seconds(spec, self.name)[:POINTS]
 
     def tracks(self, scene: Scene) -> np.ndarray:
         """Their futures may have gaps."""
@@ -76,7 +72,10 @@ class Waymo(Protocol):
     def measure(self, scene: Scene, forecast: Forecast) -> Measures:
         tracks = self.tracks(scene)
         rows = rows_of(scene, forecast, tracks)
-        points = judged_steps(scene.spec)
+        points = self.judged_steps(scene.spec)
+        seconds = _horizons(len(points))
+        ends = np.round(seconds / _POINT_SECONDS).astype(int) - 1
+        across = np.interp(seconds, (0, *_HORIZONS), (0, *_MISS_ACROSS))
         steps = scene.now + 1 + points
         modes, confidences = likeliest(
             forecast.trajectories[rows][:, :, points], forecast.probabilities[rows], self.modes
@@ -90,19 +89,20 @@ class Waymo(Protocol):
         errors = paths - truth.centre[tracks, None]
         distances = np.abs(errors)
         known = ~np.isnan(distances[:, 0])
-        counts = known.cumsum(axis=-1)[:, _ENDS]
+        counts = known.cumsum(axis=-1)[:, ends]
         scales = np.interp(boxes.recorded_speeds(scene)[tracks, scene.now], _MISS_SPEEDS, _MISS_SCALES)
-        final = (errors * np.exp(-1j * truth.heading[tracks, None]))[..., _ENDS] / scales[:, None, None]
-        hits = (np.abs(final.real) <= _MISS_ALONG) & (np.abs(final.imag) <= _MISS_ACROSS)
+        final = (errors * np.exp(-1j * truth.heading[tracks, None]))[..., ends] / scales[:, None, None]
+        hits = (np.abs(final.real) <= 2 * across) & (np.abs(final.imag) <= across)
         # Modes that a forecast lacks rank after all others, where they can't change the precision.
         lacking = (0, 0), (0, self.modes - confidences.shape[1])
         return {
-            "min_ade_6": np.nancumsum(distances, axis=-1)[..., _ENDS].min(axis=1) / np.where(counts, counts, np.nan),
-            "min_fde_6": distances[..., _ENDS].min(axis=1),
-            "miss_rate_6": np.where(known[:, _ENDS], ~hits.any(axis=1), np.nan),
-            "overlap_rate_6": _overlaps(scene, tracks, paths[:, 0], truth).cumsum(axis=-1)[:, _ENDS] > 0,
+            "min_ade_6": np.nancumsum(distances, axis=-1)[..., ends].min(axis=1) / np.where(counts, counts, np.nan),
+            "min_fde_6": distances[..., ends].min(axis=1),
+            "miss_rate_6": np.where(known[:, ends], ~hits.any(axis=1), np.nan),
+            "overlap_rate_6": _overlaps(scene, tracks, paths[:, 0], truth).cumsum(axis=-1)[:, ends] > 0,
             "confidences": np.pad(confidences, lacking, constant_values=-np.inf),
             "hits": np.pad(hits, (*lacking, (0, 0))),
+            "seconds": np.tile(seconds, (len(tracks), 1)),
             "shape": precision.shapes_of(scene, tracks),
             "type": np.array([_TYPE_OF.get(kind, _OTHER) for kind in scene.tracks.type[tracks]]),
         }
@@ -120,8 +120,9 @@ class Waymo(Protocol):
     def by_row(self, columns: Columns) -> Columns:
         return {name: np.ma.masked_invalid(columns[name]).mean(axis=1).filled(np.nan) for name in _MEANS}
 
-    def breakdown(self) -> dict[str, str]:
-        return {f"{kind}, {seconds} s": _ending(kind, seconds) for kind in _TYPES for seconds in _HORIZONS}
+    def breakdown(self, keys: Collection[str]) -> dict[str, str]:
+        parts = (re.fullmatch(r"overlap_rate_6(_([a-z]+)_([\d.]+)s)", key) for key in keys)  # every part has this one
+        return {f"{part[2]}, {part[3]} s": part[1] for part in parts if part}
 
 
 def _overlaps(
@@ -145,16 +146,12 @@ def _by_type_and_horizon(columns: Columns, figures: Callable[[Columns, int], Row
     kinds = np.unique(columns["type"]).astype(int)
     for kind in kinds:
         own = take(columns, columns["type"] == kind)
-        for horizon, seconds in enumerate(_HORIZONS):
+        for horizon, seconds in enumerate(own["seconds"][0]):
             for name, value in figures(own, horizon).items():
-                parts[name + _ending(_TYPES[kind], seconds)] = value
+                parts[f"{name}_{_TYPES[kind]}_{seconds:g}s"] = value
                 if kind != _OTHER or len(kinds) == 1:
                     averaged[name].append(value)
     return {name: float(np.mean(values)) for name, values in averaged.items()} | parts
-
-
-def _ending(kind: str, seconds: int) -> str:
-    return f"_{kind}_{seconds}s"
 
 
 def _means(columns: Columns, horizon: int) -> Row:

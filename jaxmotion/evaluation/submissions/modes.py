@@ -12,5 +12,8 @@ class Mode(NamedTuple):
     probability: float
     headings: Float[np.ndarray, "steps"] | None = None
 
+    def first(self, steps: int) -> "Mode":
+        return Mode(self.points[:steps], self.probability, None if self.headings is None else self.headings[:steps])
+
 
 Rows = Iterator[tuple[str, str, Mode]]  # with the IDs of the scene and the track

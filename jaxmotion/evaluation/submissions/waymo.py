@@ -20,7 +20,7 @@ from data_pipeline.readers.waymo.reader import SPEC
 from data_pipeline.scene import Category, Scene
 from data_pipeline.system import limits
 from jaxmotion.evaluation.joint import likeliest, rows_of
-from jaxmotion.evaluation.protocols.waymo import POINTS, Waymo, judged_steps
+from jaxmotion.evaluation.protocols.waymo import POINTS, Waymo
 from jaxmotion.evaluation.submissions.modes import Mode, Rows
 from jaxmotion.forecast import Forecast
 
@@ -119,7 +119,7 @@ def _modes_of(scene: Scene, forecast: Forecast, track: int) -> tuple[np.ndarray,
         return np.tile(last, (1, POINTS, 1)), np.zeros(1)
     rows = rows_of(scene, forecast, np.array([track]))
     modes, confidences = likeliest(forecast.trajectories[rows], forecast.probabilities[rows], Waymo.modes)
-    return modes[0][:, judged_steps(scene.spec)], confidences[0]
+    return modes[0][:, Waymo().judged_steps(scene.spec)], confidences[0]
 
 
 def read(path: Path) -> Rows:

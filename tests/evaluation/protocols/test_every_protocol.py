@@ -10,9 +10,11 @@ from jaxmotion import InputError
 from jaxmotion.display import console
 from jaxmotion.evaluation import protocols
 from jaxmotion.evaluation.evaluate import summarise, validate
+from jaxmotion.evaluation.intervals import Difference
 from tests.evaluation.traffic import (
     ETH_UCY,
     INTERACTION,
+    NUSCENES,
     WAYMO,
     Replay,
     benchmark,
@@ -22,7 +24,7 @@ from tests.evaluation.traffic import (
 )
 
 each_dataset = pytest.mark.parametrize(
-    "spec", [simulated.SPEC, INTERACTION, ETH_UCY, WAYMO], ids=lambda spec: spec.name
+    "spec", [simulated.SPEC, INTERACTION, ETH_UCY, WAYMO, NUSCENES], ids=lambda spec: spec.name
 )
 
 
@@ -63,8 +65,10 @@ def test_comparisons_slices_and_scenes_add_up(spec, tmp_path):
     key = protocol.criterion
     assert summary["against"][key]["mean"] == pytest.approx(summary[key] - validate(Replay(worse), scenes).score)
     assert summary["intervals"][key][0] < summary[key] < summary["intervals"][key][1]
-    verdicts = {line.split()[0]: line.split()[-1] for line in console.comparison("other", summary).splitlines()}
-    assert verdicts[protocol.title(key)] == verdicts.get("mAP", "better") == "better"
+    verdicts = {line.split()[0]: line.split("  ")[-1] for line in console.comparison("other", summary).splitlines()}
+    assert verdicts[protocol.title(key)] == verdicts["likeliest"] == "lower in this run"
+    for own in {key, *protocol.higher_is_better}:
+        assert console.verdict(protocol, own, Difference(**summary["against"][own]), seeds_counted=True) == "better"
     assert all(title in console.metrics("run", summary) for title in protocol.titles)
 
     even = summarise(Replay(forecasts[::2]), scenes[::2], None, None)
@@ -110,6 +114,12 @@ def test_a_withheld_future_is_refused(spec):
         validate(Replay(forecasts), [dataclasses.replace(scene, tracks=dataclasses.replace(scene.tracks))])
 
 
+def test_a_spec_names_its_own_protocol():
+    assert protocols.protocol_of(dataclasses.replace(WAYMO, protocol="eth_ucy")).name == "eth_ucy"
+    with pytest.raises(InputError, match="asks for the protocol 'lyft'"):
+        protocols.protocol_of(dataclasses.replace(WAYMO, protocol="lyft"))
+
+
 def test_a_dataset_chooses_a_protocol_by_name_and_needs_neither_headings_nor_sizes(monkeypatch):
     monkeypatch.setattr(protocols, "_BY_DATASET", dict(protocols._BY_DATASET))
     spec = dataclasses.replace(INTERACTION, name="drones")
@@ -120,6 +130,6 @@ def test_a_dataset_chooses_a_protocol_by_name_and_needs_neither_headings_nor_siz
     found = evaluated([bare], [shifted(bare, [[(0, 1.9), (2, 0)], [(0, 1.9), (0, 0)]])]).summary()
     assert (found["min_joint_miss_rate_6"], found["cross_collision_rate_6"]) == (0, 0.5)
     with pytest.raises(InputError, match="one of: argoverse, interaction, eth_ucy, waymo"):
-        protocols.choose_protocol("others", "nuscenes")
+        protocols.choose_protocol("others", "lyft")
     with pytest.raises(InputError, match="has the protocol interaction already"):
         protocols.choose_protocol("drones", "waymo")

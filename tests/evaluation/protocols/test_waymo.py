@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from jaxmotion import InputError
-from jaxmotion.evaluation.protocols import precision
-from jaxmotion.evaluation.protocols.waymo import judged_steps
-from tests.evaluation.traffic import INTERACTION, WAYMO, benchmark, evaluated, lanes_of_cars, shifted
+from jaxmotion.evaluation.protocols import PROTOCOLS, precision
+from tests.evaluation.traffic import ETH_UCY, WAYMO, benchmark, evaluated, lanes_of_cars, shifted
 
 # From the `motion_metrics` operation of waymo-open-dataset 1.6.7, on `benchmark(WAYMO, 40)`.
 OFFICIAL = {
@@ -50,6 +49,15 @@ def test_a_horizon_without_truth_has_no_figure():
     assert (found["min_fde_6"], found["min_ade_6_vehicle_8s"]) == pytest.approx((1, 1))
 
 
-def test_a_dataset_without_eight_seconds_is_refused():
-    with pytest.raises(InputError, match=r"every 0\.5 s for 8 s"):
-        judged_steps(INTERACTION)
+def test_a_dataset_without_half_seconds_is_refused():
+    with pytest.raises(InputError, match=r"every 0\.5 s for 1 s"):
+        PROTOCOLS["waymo"].judged_steps(ETH_UCY)
+
+
+@pytest.mark.parametrize(("steps", "ending", "limit"), [(15, "1.5s", 0.5), (30, "3s", 1), (42, "4s", 1.4)])
+def test_a_shorter_future_is_judged_at_its_last_half_second(steps, ending, limit):
+    scene = lanes_of_cars(dataclasses.replace(WAYMO, future_steps=steps), [12, 12], gap=50)
+    found = evaluated([scene], [shifted(scene, [[(limit - 0.01, 0)], [(limit + 0.01, 0)]])]).summary()
+    parts = [key.removeprefix("miss_rate_6_vehicle_") for key in found if key.startswith("miss_rate_6_")]
+    assert parts == (["3s", "4s"] if steps > 30 else [ending])
+    assert (found[f"miss_rate_6_vehicle_{ending}"], found["min_fde_6"]) == pytest.approx((0.5, limit))

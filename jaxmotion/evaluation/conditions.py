@@ -1,0 +1,52 @@
+"""The conditions of an evaluation: a shorter horizon, and a tracker's faults."""
+
+import dataclasses
+
+import numpy as np
+
+from data_pipeline import clocks, faults
+from data_pipeline.scene import Scene, Scenes
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Seen(Scene):
+    """A scene with faults. It carries the recorded one through the loader, since that gives the map and the slices."""
+
+    recorded: Scene | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithFaults:
+    """Scenes that get their faults as they are read. A scene's number seeds them, so every model meets the same."""
+
+    scenes: Scenes
+    faults: faults.Faults
+
+    def __len__(self) -> int:
+        return len(self.scenes)
+
+    def __getitem__(self, index: int) -> Scene:
+        scene = self.scenes[index]
+        seen = self.faults(scene, np.random.default_rng([0, index % len(self)]))
+        return _Seen(**{field.name: getattr(seen, field.name) for field in dataclasses.fields(Scene)}, recorded=scene)
+
+    @property
+    def skipped(self) -> int:
+        return getattr(self.scenes, "skipped", 0)
+
+
+def under(scenes: Scenes, horizon: float | None = None, perturb: str | None = None) -> Scenes:
+    """The scenes as a model is to see them, with `horizon` in seconds and `perturb` as `--perturb` takes it."""
+    if horizon is not None:
+        scenes = clocks.Shortened(scenes, horizon)
+    return scenes if perturb is None else _WithFaults(scenes, faults.parse(perturb))
+
+
+def recorded(scene: Scene) -> Scene:
+    """One of those scenes, without its faults."""
+    return (isinstance(scene, _Seen) and scene.recorded) or scene
+
+
+def named_faults(scenes: Scenes) -> str:
+    """Blank if they have none."""
+    return str(scenes.faults) if isinstance(scenes, _WithFaults) else ""
