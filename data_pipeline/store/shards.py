@@ -54,7 +54,8 @@ def from_files(shards: list[Shard], workers: int) -> list[Draft]:
     total = sum(len(shard.scenes) for shard in shards)
     left = sum(len(shard.scenes) for shard in waiting)
     written = {}
-    with scene_bar("prepare", total, initial=total - left) as bar:
+    title = getattr(shards[0].scenes.reader, "title", "prepare") if shards else "prepare"
+    with scene_bar(title, total, initial=total - left) as bar:
         results = parallel.in_processes(_write_shard, waiting, workers if left > 1000 else 1)
         for shard, draft in zip(waiting, results, strict=True):
             written[shard.path] = draft

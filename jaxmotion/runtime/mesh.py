@@ -16,7 +16,7 @@ from jaxmotion.ops import loops, precision, tiles
 from jaxmotion.runtime import cluster
 
 AXIS = "packs"
-_BYTES_A_WORKER = 1 << 30  # with its twin in validation, and as much again for the rest of the run
+_BYTES_A_WORKER = 1 << 29  # it needs about 100 MB, and validation starts a second
 
 
 class Devices:
