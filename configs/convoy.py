@@ -8,7 +8,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from .common import Variants, base_config, finish
+from .common import TRACKER, Variants, base_config, finish
 
 WORLDS = {"model.world_passes": 2, "graph.train_standing": True}
 _NO_RAMP = {"model.output_ramp": 0.0}  # for `short` and `quick`; Convoy corrects velocities, and has none
@@ -17,6 +17,14 @@ VARIANTS: Variants = {
     "worlds": WORLDS,
     # For forecasts given a plan.
     "what_if": {"graph.plan_share": 0.6, "graph.more_plans": 0.5, "model.plan_departures": True},
+    # For a tracker's noise and gaps, with regions.
+    "tracker": {
+        **TRACKER,
+        "graph.fit_velocity": True,
+        "model.track_filter": True,
+        "model.scales": True,
+        "model.learned_headings": False,
+    },
     # For accelerators and whole datasets.
     "large": {
         "model.width": 256,
@@ -47,6 +55,8 @@ def with_recipe(recipe: Mapping[str, Any], variants: str) -> ConfigDict:
     graph.time_shift = 0.6
     graph.plan_share = 0.15
     graph.more_plans = 0.0
+    graph.ego_plan_share = 0.0
+    graph.fit_velocity = False
 
     model = config.model
     model.name = "convoy"
@@ -56,6 +66,9 @@ def with_recipe(recipe: Mapping[str, Any], variants: str) -> ConfigDict:
     model.passes = 2  # of each agent's own modes
     model.world_passes = 0  # 0: no worlds
     model.plan_departures = False  # whether an agent sees how a neighbour's plan departs from constant velocity
+    model.track_filter = False  # whether it learns to filter each agent's past, for tracks with noise
+    model.scales = False  # whether it gives the size of its errors, from which regions are made
+    model.learned_headings = True  # whether worlds have a head for headings; otherwise they follow the path
     model.unit = 10.0  # metres; about the way that an agent goes in a second
     model.output_init = 0.2
 

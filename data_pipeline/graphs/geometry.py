@@ -76,7 +76,7 @@ def recent_velocity(past: Complex[np.ndarray, "tracks steps"]) -> Complex[np.nda
 def travel_direction(past: Complex[np.ndarray, "tracks steps"], distance: float, otherwise: complex) -> np.ndarray:
     """That of the shortest recent move this long, since one step's move is mostly noise; or else of the longest."""
     ways = past[:, -1:] - past
-    lengths = np.nan_to_num(np.abs(ways))
+    lengths = np.fmax(np.abs(ways), 0)
     far = lengths > distance + _TIE
     step = np.where(far.any(axis=1), far.shape[1] - 1 - far[:, ::-1].argmax(axis=1), _first_longest(lengths))
     return direction(ways[np.arange(len(ways)), step], otherwise)

@@ -1,55 +1,84 @@
 """A scene's lanes and stop lines as short pieces of one form, for a model that takes a fixed number of them."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
-from data_pipeline.graphs import geometry
-from data_pipeline.scene import LaneType, Light, Polylines, Scene, Turn
+from data_pipeline.scene import LaneType, Light, Scene, Turn
 
 POINTS = 4
-TRAITS = 11
+ATTRIBUTES = 11
+TURN, INTERSECTION, CONTROLLED, BIKE, BUS, SPEED_LIMIT, HAS_SPEED_LIMIT, RED, YELLOW, GREEN, STOP_LINE = range(
+    ATTRIBUTES
+)
+
 _SPEED_UNIT = 10.0  # m/s
+_SIDES = np.array([{Turn.LEFT: 1, Turn.RIGHT: -1}.get(turn, 0) for turn in Turn])
+_COLOURS = np.array(
+    [
+        [
+            light in (Light.STOP, Light.FLASHING_STOP),
+            light in (Light.CAUTION, Light.FLASHING_CAUTION),
+            light == Light.GO,
+        ]
+        for light in Light
+    ]
+)
 
 
 class Pieces(NamedTuple):
+    """In the map frame."""
+
     points: Complex[np.ndarray, "pieces points"]
-    traits: Float[np.ndarray, "pieces traits"]  # the first is the turn, which a mirror negates
+    attributes: Float[np.ndarray, "pieces attributes"]
 
 
 def map_pieces(scene: Scene, longest: float) -> Pieces:
     """Each line is cut evenly, into pieces of at most `longest` metres."""
+    lines = scene.lanes.centrelines, scene.stop_lines
+    points = b"".join(np.asarray(own.points, float).tobytes() for own in lines)
+    lengths = np.concatenate([own.lengths for own in lines], dtype=np.int64, casting="unsafe")
+    if not len(lengths):
+        return Pieces(np.zeros((0, POINTS), complex), np.zeros((0, ATTRIBUTES), np.float32))
+    cut, line = _cut(points, lengths.tobytes(), longest)
+    return Pieces(cut, _line_attributes(scene).take(line, axis=0))
+
+
+@functools.lru_cache(32)
+def _cut(
+    point_bytes: bytes, length_bytes: bytes, longest: float
+) -> tuple[Complex[np.ndarray, "pieces points"], Int[np.ndarray, "pieces"]]:
+    """The pieces, and the line of each. The scenes of a small map, and a stream's frames, have the same lines."""
+    points = np.frombuffer(point_bytes, complex)
+    ends = np.frombuffer(length_bytes, np.int64).cumsum()
+    starts = np.concatenate([[0], ends[:-1]])
+    steps = np.ones(len(points))
+    np.abs(points[1:] - points[:-1], out=steps[1:])
+    steps[starts] = 1  # so that the way along all lines rises from one line to the next
+    along = steps.cumsum()
+    metres = along[ends - 1] - along[starts]
+    counts = np.maximum(np.ceil(metres / longest - 1e-6), 1).astype(int)
+    line = np.arange(len(counts)).repeat(counts)
+    place = np.arange(len(line)) - (counts.cumsum() - counts)[line]
+    shares = place[:, None] + np.arange(POINTS) / (POINTS - 1)
+    return np.interp(along[starts][line, None] + shares * (metres / counts)[line, None], along, points), line
+
+
+def _line_attributes(scene: Scene) -> Float[np.ndarray, "lines attributes"]:
+    """Of the lanes, with their lights now, and then of the stop lines."""
     lanes = scene.lanes
-    lines = Polylines(
-        np.concatenate([lanes.centrelines.points, scene.stop_lines.points]),
-        np.concatenate([lanes.centrelines.lengths, scene.stop_lines.lengths]),
-    )
-    if not len(lines.lengths):
-        return Pieces(np.zeros((0, POINTS), complex), np.zeros((0, TRAITS), np.float32))
-    counts = np.maximum(np.ceil(lines.metres / longest - 1e-6), 1).astype(int)
-    even = lines.resampled(counts * (POINTS - 1) + 1)
-    line = np.repeat(np.arange(len(counts)), counts)
-    first = np.arange(len(line)) * (POINTS - 1) + line
-
-    traits = np.zeros((len(counts), TRAITS), np.float32)
-    traits[: len(lanes.ids), :-1] = _lane_traits(scene)
-    traits[len(lanes.ids) :, -1] = 1
-    return Pieces(geometry.as_complex(even.points)[first[:, None] + np.arange(POINTS)], traits[line])
-
-
-def _lane_traits(scene: Scene) -> Float[np.ndarray, "lanes traits-1"]:
-    lanes = scene.lanes
-    inside, turn, control, kind = lanes.attributes.T
-    limit = np.full(len(turn), np.nan) if lanes.speed_limits is None else lanes.speed_limits
-    light = np.zeros(len(turn)) if lanes.lights is None else lanes.lights[:, scene.now]
-    return np.column_stack(
-        [
-            1.0 * (turn == Turn.LEFT) - (turn == Turn.RIGHT),
-            *(inside, control, kind == LaneType.BIKE, kind == LaneType.BUS),
-            *(np.nan_to_num(limit) / _SPEED_UNIT, ~np.isnan(limit)),
-            (light == Light.STOP) | (light == Light.FLASHING_STOP),
-            (light == Light.CAUTION) | (light == Light.FLASHING_CAUTION),
-            light == Light.GO,
-        ]
-    )
+    attributes = np.zeros((len(lanes.ids) + len(scene.stop_lines.lengths), ATTRIBUTES), np.float32)
+    attributes[len(lanes.ids) :, STOP_LINE] = 1
+    own = attributes[: len(lanes.ids)]
+    own[:, INTERSECTION], turn, own[:, CONTROLLED], kind = lanes.attributes.T
+    own[:, TURN] = _SIDES[turn]
+    own[:, BIKE] = kind == int(LaneType.BIKE)
+    own[:, BUS] = kind == int(LaneType.BUS)
+    if lanes.speed_limits is not None:
+        own[:, HAS_SPEED_LIMIT] = known = ~np.isnan(lanes.speed_limits)
+        own[known, SPEED_LIMIT] = lanes.speed_limits[known] / _SPEED_UNIT
+    if lanes.lights is not None:
+        own[:, RED : GREEN + 1] = _COLOURS[lanes.lights[:, scene.now]]
+    return attributes

@@ -32,14 +32,21 @@ def loss_weights(scene: Scene, tracks: Rows, focal_weight: float) -> Float[np.nd
     return np.where(tracks == scene.focal, focal_weight, 1).astype(np.float32)
 
 
-def steady_headings(scene: Scene, tracks: Rows, distance: float) -> Complex[np.ndarray, "agents"]:
+def steady_headings(
+    scene: Scene, tracks: Rows, distance: float, velocity: Complex[np.ndarray, "agents"] | None = None
+) -> Complex[np.ndarray, "agents"]:
     """As recorded, or of the shortest recent move this long, since one step's move is mostly noise.
 
-    An agent that never went far enough takes its longest move.
+    An agent that never went far enough takes its longest move. A `velocity` that covers the distance in a second
+    comes before any move.
     """
-    if (recorded := geometry.recorded_headings(scene)) is not None:
-        return recorded[tracks, -1]
-    return geometry.travel_direction(geometry.as_complex(scene.past[tracks]), distance, geometry.ego_frame(scene)[1])
+    if scene.tracks.heading is not None:
+        angles = scene.tracks.heading[tracks, scene.now]
+        return np.exp(1j * np.where(np.isnan(angles), 0, angles))
+    headings = geometry.travel_direction(geometry.as_complex(scene.past[tracks]), distance, 0)
+    if not headings.all():
+        headings[headings == 0] = geometry.ego_frame(scene)[1]
+    return headings if velocity is None else geometry.direction(velocity * (abs(velocity) > distance), headings)
 
 
 def _ways(scene: Scene, tracks: Rows) -> Complex[np.ndarray, "agents steps"]:

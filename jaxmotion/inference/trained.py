@@ -5,7 +5,7 @@ from data_pipeline.system import files, plugins
 from jaxmotion import models
 from jaxmotion.inference.exported import ExportFolder
 from jaxmotion.models import weights
-from jaxmotion.runs import calibration_file
+from jaxmotion.runs import calibration_file, migration
 from jaxmotion.runs.config import restore_config
 from jaxmotion.runs.peek import is_export
 from jaxmotion.runs.run_folder import Run, load_run
@@ -26,6 +26,6 @@ def load_trained(folder: files.PathLike, checkpoint: str = "best") -> Run:
         step = manifest["step"]
         typical_size = list(manifest["buckets"][0]["rows"].values())
     architecture = weights.Architecture(config, spec)
-    params = weights.from_names(named, architecture.shapes, folder)
+    params = weights.from_names(migration.renamed(named, architecture), architecture.shapes, folder)
     calibrations = cluster.from_first_host(lambda: calibration_file.read(folder))
     return Run(architecture, params, step, typical_size, manifest.get("roughness"), calibrations)

@@ -1,5 +1,7 @@
 """Linear, LayerNorm and the small stacks of them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
@@ -44,21 +46,23 @@ class Hidden(nnx.Module):
     """Linear, LayerNorm, ReLU.
 
     With a bias of zero, an input and any multiple of it give the same state. To let a first layer see size from
-    the start, `biased` draws the bias as if it were the weights of one more input, which is 1.
+    the start, `biased` draws the bias as if it were the weights of one more input, which is 1. Without
+    `norm` there is no LayerNorm, so the size is never hidden.
     """
 
-    def __init__(self, inputs: int, width: int, rngs: nnx.Rngs, biased: bool = False):
-        self.linear = Linear(inputs, width, rngs)
+    def __init__(self, inputs: int, width: int, rngs: nnx.Rngs, biased: bool = False, norm: bool = True):
+        self.linear = Linear(inputs, width, rngs, gain=1.0 if norm else 2**0.5)
         if biased:
             self.linear.bias[...] = nnx.initializers.xavier_uniform()(rngs.params(), (inputs, width))[0]
-        self.norm = LayerNorm(width)
+        self.norm: Any = LayerNorm(width) if norm else None
 
     def __call__(self, x: Float[Array, "*rows inputs"]) -> Float[Array, "*rows width"]:
-        return jax.nn.relu(self.norm(self.linear(x)))
+        x = self.linear(x)
+        return jax.nn.relu(x if self.norm is None else self.norm(x))
 
 
 class MLP(nnx.Module):
-    """`depth` hidden layers, then a Linear. `biased` is as for `Hidden`."""
+    """`depth` hidden layers, then a Linear. `biased` and `norm` are as for `Hidden`."""
 
     def __init__(
         self,
@@ -69,8 +73,11 @@ class MLP(nnx.Module):
         depth: int = 1,
         gain: float = 1.0,
         biased: bool = False,
+        norm: bool = True,
     ):
-        self.hidden = nnx.List([Hidden(width if layer else inputs, width, rngs, biased) for layer in range(depth)])
+        self.hidden = nnx.List(
+            [Hidden(width if layer else inputs, width, rngs, biased, norm) for layer in range(depth)]
+        )
         self.output = Linear(width, outputs, rngs, gain)
 
     def __call__(self, x: Float[Array, "*rows inputs"]) -> Float[Array, "*rows outputs"]:

@@ -1,5 +1,7 @@
 """What training and forecasting need from a model."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +37,16 @@ class Model(nnx.Module):
     def loss_counts(self, targets: Targets) -> Terms:
         """What each term is divided by. It must not depend on the weights."""
         raise NotImplementedError
+
+    @classmethod
+    def graph_fields(cls, config: ConfigDict) -> dict[str, Any]:
+        """The arguments of the model's graph builder."""
+        return config.graph.to_dict()
+
+    @staticmethod
+    def former_name(parameter: str) -> str:
+        """The name under which earlier runs stored a parameter, such as `decoder.output.kernel`, if it was another."""
+        return parameter
 
 
 def ramped(positions: Float[Array, "*rows steps 2"], ramp: float) -> Float[Array, "*rows steps 2"]:

@@ -72,15 +72,16 @@ def entry(name: str) -> Entry:
 
 
 def graph_builder(config: ConfigDict, spec: DatasetSpec) -> GraphBuilder:
-    builder = entry(config.model.name).builder
+    builder, model = entry(config.model.name)[:2]
+    fields = model.graph_fields(config)
     try:
-        inspect.signature(builder).bind(spec, **config.graph.to_dict())
+        inspect.signature(builder).bind(spec, **fields)
     except TypeError as error:
         raise InputError(
             f"config.graph doesn't fit the builder of {config.model.name}: {error}. "
             "Its fields must be `spec`, and then those of config.graph."
         ) from None
-    return builder(spec, **config.graph.to_dict())
+    return builder(spec, **fields)
 
 
 def network(config: ConfigDict, spec: DatasetSpec) -> Model:

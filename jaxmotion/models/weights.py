@@ -54,9 +54,14 @@ def _name(path: tuple[Any, ...]) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
+def leaves_by_name(tree: Any) -> dict[str, Any]:
+    """In the tree's order, under names such as `decoder.position.output.kernel`."""
+    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
 def by_name(tree: Any) -> Named:
-    """Such as `decoder.position.output.kernel`."""
-    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+    """The leaves as arrays on the host, under their names."""
+    return {name: np.asarray(leaf) for name, leaf in leaves_by_name(tree).items()}
 
 
 def from_names(named: Named, like: Any, source: object) -> Any:

@@ -25,7 +25,7 @@ from data_pipeline.system.storage import Result, StorageFault
 from jaxmotion.models.weights import Named
 from jaxmotion.runs import array_files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in version 1, Convoy's parameters have other names
 KEEP_NEWEST = 2
 _RECORD = "checkpoint.json"
 _BEST = policies.BestN(get_metric_fn=itemgetter("score"), reverse=True, n=1, keep_checkpoints_without_metrics=False)

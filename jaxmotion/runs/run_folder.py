@@ -10,7 +10,7 @@ from data_pipeline.system import files, plugins
 from jaxmotion import models
 from jaxmotion.models import weights
 from jaxmotion.models.weights import Architecture, Params
-from jaxmotion.runs import calibration_file
+from jaxmotion.runs import calibration_file, migration
 from jaxmotion.runs.checkpoints import Checkpoints
 from jaxmotion.runs.config import flatten, restore_config
 from jaxmotion.runs.peek import RUN_RECORD as RECORD
@@ -124,6 +124,6 @@ def load_run(workdir: files.PathLike, checkpoint: str = "best") -> Run:
     description, arrays, step = cluster.from_first_host(read)
     architecture = Architecture(description.config, description.spec)
     kind = "average" if any(name.startswith("average.") for name in arrays) else "params"
-    params = weights.from_names(arrays, {kind: architecture.shapes}, workdir)[kind]
+    params = weights.from_names(migration.renamed(arrays, architecture), {kind: architecture.shapes}, workdir)[kind]
     calibrations = cluster.from_first_host(lambda: calibration_file.read(workdir))
     return Run(architecture, params, step, description.typical_size, description.roughness, calibrations)

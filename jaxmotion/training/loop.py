@@ -20,7 +20,7 @@ from jaxmotion import models
 from jaxmotion.evaluation.evaluate import Validation, validate
 from jaxmotion.inference.packed import Forecaster
 from jaxmotion.models import weights
-from jaxmotion.runs import ignored_fields, logs, run_folder
+from jaxmotion.runs import ignored_fields, logs, migration, run_folder
 from jaxmotion.runs.checkpoints import Checkpoint
 from jaxmotion.runtime import cluster, memory, signals
 from jaxmotion.runtime.failures import RunFailed
@@ -133,7 +133,7 @@ class _Loop:
         self.progress = Progress(**last.progress or {})
         # A run that had no average so far starts one from its weights.
         start_of_average = {name.replace("params.", "average.", 1): array for name, array in last.arrays.items()}
-        arrays = start_of_average | last.arrays
+        arrays = migration.renamed(start_of_average | last.arrays, self.architecture)
         return weights.from_names(arrays, state_shapes(self.architecture), self.recorder.workdir)
 
     def _after_step(self, outcome: Outcome, leaving: bool) -> None:

@@ -8,106 +8,125 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from data_pipeline.graphs import map_pieces
-from data_pipeline.graphs.convoy import AGENT_TRAITS, NEIGHBOUR_VECTORS, ConvoyGraph
+from data_pipeline.graphs.convoy.schema import (
+    AGENT_ATTRIBUTES,
+    HEADING,
+    NEIGHBOUR_VECTORS,
+    POSITION,
+    VELOCITY,
+    ConvoyGraph,
+)
 
 Vectors = Float[Array, "*shape 2"]
+Trajectories = Float[Array, "agents #modes steps 2"]
 
-ANCHORS = 4  # the points of a trajectory by which it is compared with lanes and with other trajectories
-NEIGHBOUR_FEATURES = 2 * (NEIGHBOUR_VECTORS + 3 + ANCHORS) + AGENT_TRAITS + 2
-PIECE_FEATURES = 2 * map_pieces.POINTS + 4 + map_pieces.TRAITS + 2
+WAYPOINTS = 4  # the points of a trajectory by which it is compared with lanes and with other trajectories
+NEIGHBOUR_FEATURES = 2 * (NEIGHBOUR_VECTORS + 3 + WAYPOINTS) + AGENT_ATTRIBUTES + 2
+PIECE_FEATURES = 2 * map_pieces.POINTS + 4 + map_pieces.ATTRIBUTES + 2
+
+# Departures from constant velocity are small. These gains bring the usual ones to a size near 1.
+_POSITION_GAIN = 8
+_MOVE_GAIN = 4
+_HEADING_GAIN = 5
+_VELOCITY_GAIN = 8
+_PLAN_GAIN = 6
+_NEAR_MAP = 0.2  # the distance at which a piece's closeness is a half
 
 
 def history_size(steps: int) -> int:
-    return 9 * steps + 2 * (2 + ANCHORS) + AGENT_TRAITS + 1
+    """How many features `Inputs.history` gives."""
+    return 9 * steps + 2 * (2 + WAYPOINTS) + AGENT_ATTRIBUTES + 1
 
 
-class Passing(NamedTuple):
-    """How each map piece passes a point."""
+class Projection(NamedTuple):
+    """Points, each projected onto each of its agent's map pieces."""
 
     closeness: Float[Array, "agents points pieces"]  # 1 on the piece, falling with the square of the distance
-    vectors: Float[Array, "agents points 4 pieces"]  # the way to its nearest point, and its direction there
+    geometry: tuple[Float[Array, "agents points pieces"], ...]  # x and y of the way to the piece, and of its direction
 
 
 class Inputs:
-    """A pack in the model's unit, with what every layer derives from it."""
+    """A pack in the model's unit, and the features that are made of it. It has no weights."""
 
     def __init__(self, graph: ConvoyGraph, unit: float, step_seconds: float):
         self.agents, self.neighbours, self.pieces, _ = graph
         self.unit = unit
         self.step_seconds = step_seconds
         self.velocity = self.agents.velocity / unit
-        self.speed = jnp.sqrt(jnp.square(self.velocity).sum(axis=-1, keepdims=True))
+        self.speed = jnp.sqrt(squared_length(self.velocity))
         self.plan = self.agents.plan / unit
-        self.place = self.neighbours.vectors[:, :, 0] / unit
-        self.heading = self.neighbours.vectors[:, :, 1]
-        self.points = self.pieces.points / unit
+        self.neighbour_position = self.neighbours.vectors[:, :, POSITION] / unit
+        self.neighbour_heading = self.neighbours.vectors[:, :, HEADING]
+        self.piece_points = self.pieces.points / unit
+        steps = self.agents.step_mask.shape[1]
+        self.past_seconds = np.arange(1 - steps, 1, dtype=np.float32)[:, None] * step_seconds
+        self.future_seconds = np.arange(1, self.plan.shape[1] + 1, dtype=np.float32)[:, None] * step_seconds
 
     def constant_velocity(self) -> Float[Array, "agents 1 steps 2"]:
-        times = np.arange(1, self.plan.shape[1] + 1, dtype=np.float32)[:, None] * self.step_seconds
-        return self.velocity[:, None, None] * times
+        """Each agent's future if it keeps its velocity."""
+        return self.velocity[:, None, None] * self.future_seconds
 
-    def keeping_plans(self, trajectories: Float[Array, "agents modes steps 2"]) -> Array:
-        return jnp.where(self.agents.given[:, None, None, None], self.plan[:, None], trajectories)
+    def keeping_plans(self, trajectories: Trajectories) -> Trajectories:
+        """An agent that has a plan follows it in every mode."""
+        return jnp.where(self.agents.has_plan[:, None, None, None], self.plan[:, None], trajectories)
 
     def history(self) -> Float[Array, "agents features"]:
-        """Mostly how the past departs from constant velocity, which is small, and so is magnified."""
-        seen = self.agents.seen[..., None]
-        position, heading, recorded = jnp.unstack(self.agents.past, axis=2)
+        """How each step of an agent's past departs from constant velocity, and its state now."""
+        seen = self.agents.step_mask[..., None]
+        position, heading, step_velocity = jnp.unstack(self.agents.past, axis=2)
         velocity = self.velocity[:, None]
-        times = np.arange(1 - seen.shape[1], 1, dtype=np.float32)[:, None] * self.step_seconds
-        drift = (position / self.unit - velocity * times) * seen
+        drift = (position / self.unit - velocity * self.past_seconds) * seen
         moves = jnp.diff(drift, axis=1, prepend=0) * (seen & jnp.pad(seen[:, :-1], ((0, 0), (1, 0), (0, 0))))
-        has_records = (heading != 0).any(axis=-1, keepdims=True)
-        turned = (heading - np.array([1, 0], np.float32)) * has_records
-        steps = [
-            8 * drift,
-            4 * moves / self.step_seconds,
-            5 * turned,
-            8 * (recorded / self.unit - velocity) * has_records,
+        has_heading = squared_length(heading) > 0
+        has_velocity = has_heading | (squared_length(step_velocity) > 0)
+        departures = [
+            _POSITION_GAIN * drift,
+            _MOVE_GAIN * moves / self.step_seconds,
+            _HEADING_GAIN * (heading - np.array([1, 0], np.float32)) * has_heading,
+            _VELOCITY_GAIN * (step_velocity / self.unit - velocity) * has_velocity,
         ]
-        own = [2 * self.velocity, near(3 * self.velocity), anchors(self.plan), self.agents.given, self.agents.traits]
-        return side_by_side(1, *map(_limited, steps), 0.5 * seen, *own)
+        now = [2 * self.velocity, squash(3 * self.velocity), waypoints(self.plan), self.agents.has_plan]
+        return concat_features(1, *map(soft_clip, departures), 0.5 * seen, *now, self.agents.attributes)
 
     def neighbour_features(self) -> Float[Array, "agents neighbours features"]:
-        neighbours = self.neighbours
-        motion = neighbours.vectors[:, :, 2:] / self.unit
+        """Each neighbour's pose and motion in the agent's frame, where they will be halfway, and its plan."""
+        position = self.neighbour_position
+        motion = self.neighbours.vectors[:, :, VELOCITY:] / self.unit
         closing = motion[:, :, 0] - self.velocity[:, None]
-        seconds = self.plan.shape[1] * self.step_seconds
-        given = self.agents.given[neighbours.row] & neighbours.has_row
-        plans = self.of_neighbours(anchors(self.plan)[:, None])[:, 0] - anchors(self.constant_velocity())
-        return side_by_side(
-            2,
-            *(_limited(self.place / 2), near(self.place), self.heading, 1.5 * motion, closing),
-            near(self.place + closing * seconds / 2),
-            near(plans) * given[..., None, None],
-            given,
-            neighbours.traits,
-            jnp.broadcast_to(self.speed, given.shape),
+        halfway = position + closing * self.future_seconds[-1] / 2
+        has_plan = self._neighbour_has_plan()
+        plans = self.from_neighbours(waypoints(self.plan)[:, None])[:, 0] - waypoints(self.constant_velocity())
+        pose = [soft_clip(position / 2), squash(position), self.neighbour_heading]
+        plan = [squash(plans) * has_plan[..., None, None], has_plan]
+        speed = jnp.broadcast_to(self.speed, has_plan.shape)
+        return concat_features(
+            2, *pose, 1.5 * motion, closing, squash(halfway), *plan, self.neighbours.attributes, speed
         )
 
-    def plan_departures(self) -> Float[Array, "agents neighbours 2*anchors"]:
+    def plan_departures(self) -> Float[Array, "agents neighbours 2*waypoints"]:
         """How each neighbour's plan departs from its own constant velocity: whether it brakes, starts or turns."""
-        given = self.agents.given[self.neighbours.row] & self.neighbours.has_row
-        departures = self.of_neighbours(anchors(self.plan[:, None] - self.constant_velocity()))[:, 0]
-        return side_by_side(2, _limited(6 * (departures - self.place[:, :, None])) * given[..., None, None])
+        departures = self.from_neighbours(waypoints(self.plan[:, None] - self.constant_velocity()))[:, 0]
+        departures = soft_clip(_PLAN_GAIN * (departures - self.neighbour_position[:, :, None]))
+        return concat_features(2, departures * self._neighbour_has_plan()[..., None, None])
 
     def piece_features(self) -> Float[Array, "agents pieces features"]:
-        passing = self.passing(jnp.zeros((len(self.points), 1, 2)))
+        """Each map piece's points in the agent's frame, and the agent's projection onto it."""
+        projection = self.project_onto_map(jnp.zeros((len(self.piece_points), 1, 2)))
+        own = [part[:, 0] for part in (*projection.geometry, projection.closeness)]
         speed = jnp.broadcast_to(self.speed, self.pieces.weight.shape)
-        points = _limited(self.points / 2)
-        return side_by_side(2, points, passing.vectors[:, 0].mT, passing.closeness[:, 0], self.pieces.traits, speed)
+        return concat_features(2, soft_clip(self.piece_points / 2), *own, self.pieces.attributes, speed)
 
-    def of_neighbours(
-        self, points: Float[Array, "agents modes anchors 2"]
-    ) -> Float[Array, "agents modes neighbours anchors 2"]:
-        """Each neighbour's points, from its own frame into the agent's."""
+    def from_neighbours(
+        self, points: Float[Array, "agents modes points 2"]
+    ) -> Float[Array, "agents modes neighbours points 2"]:
+        """Takes each agent's points, in its own frame, and gives its neighbours' points in that frame."""
         x, y = jnp.unstack(points[self.neighbours.row].swapaxes(1, 2), axis=-1)
-        cos, sin = jnp.unstack(self.heading[:, None, :, None], axis=-1)
-        return jnp.stack([cos * x - sin * y, sin * x + cos * y], axis=-1) + self.place[:, None, :, None]
+        cos, sin = jnp.unstack(self.neighbour_heading[:, None, :, None], axis=-1)
+        return jnp.stack([cos * x - sin * y, sin * x + cos * y], axis=-1) + self.neighbour_position[:, None, :, None]
 
-    def passing(self, points: Float[Array, "agents points 2"]) -> Passing:
+    def project_onto_map(self, points: Float[Array, "agents points 2"]) -> Projection:
         """A piece's segments are blended by their closeness, so that nothing jumps where two of them meet."""
-        corners = self.points.transpose(2, 3, 0, 1)[:, :, :, None]  # [points, 2, agents, 1, pieces]
+        corners = self.piece_points.transpose(2, 3, 0, 1)[:, :, :, None]  # [points, 2, agents, 1, pieces]
         own_x, own_y = jnp.unstack(points[:, :, None], axis=-1)
         segments = []
         for (x, y), (end_x, end_y) in itertools.pairwise(corners):
@@ -117,7 +136,7 @@ class Inputs:
             along = jnp.clip((own_x - x) * cos + (own_y - y) * sin, 0, length)
             to_x = x + along * cos - own_x
             to_y = y + along * sin - own_y
-            closeness = 1 / (1 + 25 * (to_x**2 + to_y**2))
+            closeness = 1 / (1 + (to_x**2 + to_y**2) * _NEAR_MAP**-2)
             segments.append((closeness, to_x, to_y, cos, sin))
         closeness = jnp.maximum(jnp.maximum(segments[0][0], segments[1][0]), segments[2][0])
         shares = [(segment[0] / closeness) ** 4 for segment in segments]
@@ -125,26 +144,34 @@ class Inputs:
             sum(share * segment[part] for share, segment in zip(shares, segments, strict=True)) / sum(shares)
             for part in range(1, 5)
         )
-        gain = 5 * jnp.sqrt(closeness)
-        return Passing(closeness, jnp.stack([to_x * gain, to_y * gain, cos, sin], axis=2))
+        gain = jnp.sqrt(closeness) / _NEAR_MAP
+        return Projection(closeness, (to_x * gain, to_y * gain, cos, sin))  # type: ignore[arg-type]
+
+    def _neighbour_has_plan(self) -> Array:
+        return self.agents.has_plan[self.neighbours.row] & self.neighbours.has_row
 
 
-def anchors(trajectories: Float[Array, "*rows steps 2"]) -> Float[Array, "*rows anchors 2"]:
-    """Evenly spaced, and ending with the last step."""
+def waypoints(trajectories: Float[Array, "*rows steps 2"]) -> Float[Array, "*rows waypoints 2"]:
+    """Evenly spaced points of each trajectory, ending with its last."""
     steps = trajectories.shape[-2]
-    return jnp.stack([trajectories[..., -(-steps * (n + 1) // ANCHORS) - 1, :] for n in range(ANCHORS)], axis=-2)
+    return jnp.stack([trajectories[..., -(-steps * (n + 1) // WAYPOINTS) - 1, :] for n in range(WAYPOINTS)], axis=-2)
 
 
-def near(offsets: Vectors) -> Vectors:
-    """Resolves a short distance finely, and levels off beyond it."""
-    return 2 * offsets / jnp.sqrt(jnp.square(offsets).sum(axis=-1, keepdims=True) + 0.25)
+def squared_length(vectors: Vectors) -> Float[Array, "*shape 1"]:
+    """Written out, since a compiler makes a kernel of its own for a sum over an axis."""
+    return vectors[..., :1] ** 2 + vectors[..., 1:] ** 2
 
 
-def side_by_side(leading: int, *parts: Array) -> Array:
-    """Keeps the leading axes, and flattens the others into one of features."""
-    return jnp.concatenate([part.reshape(*part.shape[:leading], -1).astype(jnp.float32) for part in parts], axis=-1)
+def squash(vectors: Vectors) -> Vectors:
+    """Keeps each vector's direction. Its length is resolved finely while it is short, and levels off at 2."""
+    return 2 * vectors / jnp.sqrt(squared_length(vectors) + 0.25)
 
 
-def _limited(x: Array) -> Array:
-    """Near x for small values. A jump of a tracker or a far point can't swamp the other features."""
+def soft_clip(x: Array) -> Array:
+    """Near x for small values, and never beyond ±3. So a tracker's jump or a far point can't swamp other features."""
     return x / jnp.sqrt(1 + x * x / 9)
+
+
+def concat_features(leading: int, *parts: Array) -> Array:
+    """Keeps the leading axes of the parts, and joins all their others into one axis of features."""
+    return jnp.concatenate([part.reshape(*part.shape[:leading], -1).astype(jnp.float32) for part in parts], axis=-1)

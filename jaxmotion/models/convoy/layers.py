@@ -1,4 +1,7 @@
-"""Convoy's layers. Every row has the same number of things to attend to, so attention is two dense matmuls."""
+"""Convoy's layers. Every agent has the same number of things to attend to, so attention is dense matmuls."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,61 +9,91 @@ from flax import nnx
 from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
-from jaxmotion.layers.basic import LayerNorm, Linear
-from jaxmotion.models.convoy.features import ANCHORS
+from jaxmotion.layers.basic import MLP, LayerNorm, Linear
+from jaxmotion.models.convoy.features import WAYPOINTS, Inputs, Trajectories, concat_features, squash, waypoints
 from jaxmotion.ops.dropout import Dropout
+from jaxmotion.ops.token_attention import attend
 
-HEADS = ANCHORS  # in a decoder, each head looks at the map around one anchor
-_SINK = 0.1
+HEADS = WAYPOINTS  # in a decoder, each head looks at the map around one waypoint
 
 States = Float[Array, "*rows queries width"]
 
 
-class Perceptron(nnx.Module):
-    """Linear, ReLU, Linear. It has no LayerNorm, which would hide the size of its input."""
+class Context(NamedTuple):
+    """What Convoy's encoder has made of a pack, for the layers to attend to. Lengths are in the model's unit."""
 
-    def __init__(self, inputs: int, hidden: int, outputs: int, rngs: nnx.Rngs, gain: float = 1.0):
-        self.hidden = Linear(inputs, hidden, rngs, gain=2**0.5)
-        self.output = Linear(hidden, outputs, rngs, gain)
-
-    def __call__(self, x: Float[Array, "*rows inputs"]) -> Float[Array, "*rows outputs"]:
-        return self.output(jax.nn.relu(self.hidden(x)))
+    inputs: Inputs
+    neighbours: Float[Array, "agents neighbours token_width"]
+    pieces: Float[Array, "agents pieces token_width"] | None  # None if the model has no map
+    first_guess: Float[Array, "agents 1 steps 2"]  # each agent's future at constant velocity
 
 
 class Attention(nnx.Module):
     """Multi-query attention in which a token is its own key and value, so that no Linear runs for each token.
 
-    A sink of logit 0 shares the softmax, which lets a head attend to nothing.
+    It takes normalised states and their tokens, and gives a message of the states' shape.
     """
 
-    def __init__(self, config: ConfigDict, rngs: nnx.Rngs, vectors: int = 0):
+    def __init__(self, config: ConfigDict, rngs: nnx.Rngs, extra_values: int = 0):
         self.query = Linear(config.width, HEADS * config.token_width, rngs)
-        self.output = Linear(HEADS * (config.token_width + vectors), config.width, rngs, gain=0.5)
+        self.output = Linear(HEADS * (config.token_width + extra_values), config.width, rngs, gain=0.5)
 
     def __call__(
         self,
         normed: States,
         tokens: Float[Array, "*rows tokens depth"],
         priors: Float[Array, "*rows #heads tokens"],
-        vectors: Float[Array, "*rows heads vectors tokens"] | None = None,
+        extra_values: Sequence[Float[Array, "*rows heads tokens"]] = (),
     ) -> States:
-        """`priors` multiply the weights, and `vectors` are further values. Their `heads` are those of all queries."""
-        depth = tokens.shape[-1]
-        logits = self.query(normed).reshape(*normed.shape[:-2], -1, depth) @ tokens.mT * depth**-0.5
-        logits = jnp.where(priors > 0, logits, -1e30)
-        peak = jax.lax.stop_gradient(logits).max(axis=-1, keepdims=True, initial=0)
-        weights = jnp.exp(logits - peak) * priors
-        weights /= weights.sum(axis=-1, keepdims=True) + _SINK * jnp.exp(-peak)
-        message = weights @ tokens
-        if vectors is not None:
-            message = jnp.concatenate([message, (weights[..., None, :] * vectors).sum(axis=-1)], axis=-1)
+        """`priors` multiply the attention weights. Their `heads`, and the extra values', are those of all queries."""
+        queries = self.query(normed).reshape(*normed.shape[:-2], -1, tokens.shape[-1])
+        message = attend(queries, tokens, priors, tuple(extra_values))
         return self.output(message.reshape(*normed.shape[:-1], -1))
 
 
 class FeedForward(nnx.Module):
+    """The second half of a Transformer layer, with its LayerNorm and its residual."""
+
     def __init__(self, config: ConfigDict, rngs: nnx.Rngs):
         self.norm = LayerNorm(config.width)
-        self.perceptron = Perceptron(config.width, 2 * config.width, config.width, rngs, gain=0.5)
+        self.mlp = MLP(config.width, 2 * config.width, config.width, rngs, gain=0.5, norm=False)
 
     def __call__(self, x: States, dropout: Dropout) -> States:
-        return x + dropout(self.perceptron(self.norm(x)))
+        return x + dropout(self.mlp(self.norm(x)))
+
+
+class EncoderLayer(nnx.Module):
+    """A Transformer layer in which each agent's state attends to its neighbours and to its map pieces."""
+
+    def __init__(self, config: ConfigDict, has_map: bool, rngs: nnx.Rngs):
+        self.norm = LayerNorm(config.width)
+        self.to_map = Attention(config, rngs) if has_map else None
+        self.to_neighbours = Attention(config, rngs)
+        self.feed_forward = FeedForward(config, rngs)
+
+    def __call__(self, x: States, context: Context, dropout: Dropout) -> States:
+        normed = self.norm(x)
+        message = self.to_neighbours(normed, context.neighbours, context.inputs.neighbours.weight[:, None])
+        if self.to_map is not None and context.pieces is not None:
+            message += self.to_map(normed, context.pieces, context.inputs.pieces.weight[:, None])
+        return self.feed_forward(x + dropout(message), dropout)
+
+
+class WorldAttention(nnx.Module):
+    """An agent attends to its neighbours as they are in the same world: their states, and their trajectories."""
+
+    def __init__(self, config: ConfigDict, rngs: nnx.Rngs):
+        self.sender = Linear(config.width, config.token_width, rngs)
+        self.encounter = Linear(4 * WAYPOINTS, config.token_width, rngs)
+        self.attention = Attention(config, rngs)
+
+    def __call__(self, normed: States, trajectories: Trajectories, context: Context) -> States:
+        inputs = context.inputs
+        own = waypoints(trajectories)
+        gaps = inputs.from_neighbours(own) - own[:, :, None]
+        encounter = self.encounter(concat_features(3, squash(gaps), squash(gaps / 4)))
+        worlds = normed.shape[1]
+        places = inputs.neighbours.row[:, None] * worlds + jnp.arange(worlds)[:, None]
+        senders = self.sender(normed).reshape(-1, encounter.shape[-1])[places]
+        tokens = jax.nn.relu(context.neighbours[:, None] + encounter + senders)
+        return self.attention(normed[:, :, None], tokens, inputs.neighbours.weight[:, None, None])[:, :, 0]

@@ -7,47 +7,77 @@ import optax
 from jaxtyping import Array, Float
 
 from data_pipeline.graphs.convoy import Targets
-from jaxmotion.forecast import Output
 from jaxmotion.models.base import Terms
 from jaxmotion.models.laplace import last_counted
+from jaxmotion.output import Output, WorldOutput
+from jaxmotion.regions import MEAN_ERROR
 
 _FINAL = 0.5  # the weight of the FDE, beside the ADE's
 _CLASSIFICATION = 0.2
+_LIKELIHOOD = 0.05
+_CREEP = 0.02  # metres a step. A slower mode is taken to head along x, as the agent does now
 _METRES = 10.0  # errors count in tenths of the model's unit: in metres for vehicles
 
 
 def sums(output: Output, targets: Targets, unit: float) -> Terms:
+    """Each term of the loss, summed over a pack's agents. `unit` is the model's, in metres."""
     errors = _errors(output.auxiliary["modes"], targets) * _METRES / unit
     regression, classification, _ = _winner_takes_all(errors, output.logits)
     terms = {"regression": regression @ targets.weights, "classification": classification @ targets.weights}
-    if output.worlds is None:
-        return terms
-
-    # A scene's errors are the weighted means of its agents', and each agent carries its share of the scene's loss.
-    shares = _shares(targets)
-    errors = _errors(output.auxiliary["worlds"], targets) * _METRES / unit
-    errors = _scene_sums(errors * shares[:, None, None, None], targets)
-    regression, classification, winner = _winner_takes_all(errors, output.worlds.logits)
-    heading = (output.worlds.headings * winner[..., None]).sum(axis=1)
-    known = (targets.headings != 0).any(axis=-1)
-    turn = jnp.abs(jnp.cos(heading) - targets.headings[..., 0]) + jnp.abs(jnp.sin(heading) - targets.headings[..., 1])
-    return terms | {
-        "world_regression": regression @ shares,
-        "world_classification": classification @ shares,
-        "heading": (turn * known).mean(axis=1) @ shares,
-    }
+    if output.path_scales is not None:
+        terms["likelihood"] = _LIKELIHOOD * _surprise(output, targets) @ targets.weights
+    return (
+        terms
+        if output.worlds is None
+        else terms | _world_sums(output.worlds, output.auxiliary["worlds"], targets, unit)
+    )
 
 
 def counts(targets: Targets) -> Terms:
-    agents = dict.fromkeys(("regression", "classification"), targets.weights.sum())
+    """What each term is divided by: the weighted number of agents, or the number of scenes."""
+    agents = dict.fromkeys(("regression", "classification", "likelihood", "world_likelihood"), targets.weights.sum())
     return agents | dict.fromkeys(("world_regression", "world_classification", "heading"), _shares(targets).sum())
 
 
+def _world_sums(worlds: WorldOutput, stages: Array, targets: Targets, unit: float) -> Terms:
+    """A scene's errors are the weighted means of its agents', and each agent carries its share of the scene's loss."""
+    shares = _shares(targets)
+    errors = _scene_sums(_errors(stages, targets) * _METRES / unit * shares[:, None, None, None], targets)
+    regression, classification, winner = _winner_takes_all(errors, worlds.logits)
+    terms = {"world_regression": regression @ shares, "world_classification": classification @ shares}
+    if worlds.headings is not None:
+        heading = (worlds.headings * winner[..., None]).sum(axis=1)
+        cos, sin = jnp.unstack(targets.headings, axis=-1)
+        turn = jnp.abs(jnp.cos(heading) - cos) + jnp.abs(jnp.sin(heading) - sin)
+        terms["heading"] = (turn * ((cos != 0) | (sin != 0))).mean(axis=1) @ shares
+    if worlds.path_scales is not None:
+        terms["world_likelihood"] = _LIKELIHOOD * _surprise(worlds, targets) @ targets.weights
+    return terms
+
+
+def _surprise(modes: Output | WorldOutput, targets: Targets) -> Float[Array, "agents"]:
+    """The mean over the steps of the truth's negative log-likelihood, under the mixture that `regions` assumes.
+
+    Only the scales learn from it. If positions did too, standing agents, whose scales are tiny, would take nearly all
+    of the gradient.
+    """
+    positions, logits = jax.lax.stop_gradient((modes.positions, modes.logits))
+    move_x, move_y = jnp.unstack(jnp.diff(positions, axis=2, prepend=0), axis=-1)
+    move_x = jnp.where(move_x**2 + move_y**2 < _CREEP**2, 1, move_x)
+    length = jnp.sqrt(move_x**2 + move_y**2)
+    x, y = jnp.unstack(targets.future[:, None] - positions, axis=-1)
+    along, across = jnp.unstack(modes.path_scales / MEAN_ERROR, axis=-1)  # type: ignore[operator]
+    squares = ((x * move_x + y * move_y) / along) ** 2 + ((y * move_x - x * move_y) / across) ** 2
+    densities = -jnp.sqrt(squares / length**2 + 1e-4) - jnp.log(2 * jnp.pi * along * across)
+    likelihood = jax.nn.logsumexp(densities + jax.nn.log_softmax(logits)[..., None], axis=1)
+    return -(likelihood * targets.counted).sum(axis=1) / jnp.maximum(targets.counted.sum(axis=1), 1)
+
+
 def _errors(
-    passes: Float[Array, "passes agents modes steps 2"], targets: Targets
-) -> Float[Array, "agents passes 2 modes"]:
+    layers: Float[Array, "layers agents modes steps 2"], targets: Targets
+) -> Float[Array, "agents layers 2 modes"]:
     """The ADE over the steps that are known, and the error at the last of them."""
-    x, y = jnp.unstack(passes - targets.future[:, None], axis=-1)
+    x, y = jnp.unstack(layers - targets.future[:, None], axis=-1)
     distances = jnp.sqrt(x * x + y * y + 1e-4)
     each = targets.counted / jnp.maximum(targets.counted.sum(axis=1, keepdims=True), 1)
     parts = [(distances * steps[:, None]).sum(axis=-1) for steps in (each, last_counted(targets))]  # type: ignore[arg-type]
@@ -55,9 +85,9 @@ def _errors(
 
 
 def _winner_takes_all(
-    errors: Float[Array, "agents passes 2 modes"], logits: Float[Array, "agents modes"]
+    errors: Float[Array, "agents layers 2 modes"], logits: Float[Array, "agents modes"]
 ) -> tuple[Float[Array, "agents"], Float[Array, "agents"], Float[Array, "agents modes"]]:
-    """Every pass is held to the truth. The logits learn which mode ends nearest it after the last."""
+    """Every layer is held to the truth. The logits learn which mode ends nearest it after the last."""
     winners = jax.nn.one_hot(errors.argmin(axis=-1), errors.shape[-1])
     least = (errors * winners).sum(axis=-1).mean(axis=1)
     winner = winners[:, -1, 1]
@@ -69,4 +99,4 @@ def _shares(targets: Targets) -> Float[Array, "agents"]:
 
 
 def _scene_sums(values: Float[Array, "agents *rest"], targets: Targets) -> Float[Array, "agents *rest"]:
-    return jraph.segment_sum(values, targets.leader, len(values), indices_are_sorted=True)[targets.leader]
+    return jraph.segment_sum(values, targets.scene_index, len(values), indices_are_sorted=True)[targets.scene_index]
