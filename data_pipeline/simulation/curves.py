@@ -1,0 +1,66 @@
+"""Lines and random functions for the simulation. Points are complex numbers, in metres."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+Line = Complex[np.ndarray, "points"]
+_WAVES = 10
+
+
+def distances(line: Line) -> Float[np.ndarray, "points"]:
+    """Along the line, from its start."""
+    return np.cumsum(abs(np.diff(line, prepend=line[0])))
+
+
+def points_at(line: Line, along: np.ndarray | float) -> np.ndarray:
+    return np.interp(along, distances(line), line)
+
+
+def part(line: Line, start: float, end: float, spacing: float = 4.0) -> Line:
+    """Between two distances along it, with even points."""
+    return points_at(line, np.linspace(start, end, max(int(np.ceil((end - start) / spacing)), 1) + 1))
+
+
+def directions(line: Line) -> Line:
+    steps = np.gradient(line)
+    return steps / np.maximum(abs(steps), 1e-9)
+
+
+def to_the_right(line: Line, metres: np.ndarray | float) -> Line:
+    return line - 1j * directions(line) * metres
+
+
+def bowed(start: complex, end: complex, first: float, second: float) -> Line:
+    """A Bézier curve, whose inner control points lie to the left by these shares of its length."""
+    share = np.linspace(0, 1, max(int(abs(end - start) / 4), 2) + 1)
+    aside = 3 * share * (1 - share) * (first * (1 - share) + second * share)
+    return start + (end - start) * (share + 1j * aside)
+
+
+def ramp(share: np.ndarray) -> np.ndarray:
+    """From 0 to 1 as `share` does, without a jump in slope or curvature."""
+    share = np.clip(share, 0, 1)
+    return share - np.sin(2 * np.pi * share) / (2 * np.pi)
+
+
+def smooth_noise(random: np.random.Generator, at: np.ndarray, scale: float) -> np.ndarray:
+    """A random function of times, distances or points, of variance 1, that is alike within `scale`.
+
+    It is a sum of waves, so a generator in the same state gives the same function, wherever it is asked.
+    """
+    along, across = random.normal(0, 1 / scale, (2, _WAVES))
+    phases = at.real[..., None] * along + at.imag[..., None] * across + random.uniform(0, 2 * np.pi, _WAVES)
+    return np.cos(phases).sum(axis=-1) * np.sqrt(2 / _WAVES)
+
+
+def displacement(seed: Sequence[int], points: np.ndarray, scale: float) -> np.ndarray:
+    """A smooth random vector at each point, which is the same for the same seed."""
+    random = np.random.default_rng(seed)
+    return smooth_noise(random, points, scale) + 1j * smooth_noise(random, points, scale)
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """To about a thousandth, in binary, which makes a store a third of the size."""
+    return np.round(values * 1024) / 1024

@@ -1,0 +1,176 @@
+"""Who goes where and when in a run, and who does something for no visible reason."""
+
+import enum
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from data_pipeline.scene import AgentType
+from data_pipeline.simulation import curves, drivers
+from data_pipeline.simulation.network import Lane, Network, Site
+from data_pipeline.simulation.programs import element
+
+_LONGEST_ROUTE = 900.0  # metres
+_WHIM_SHARE = 0.25  # of drivers, on a free road
+_FOLLOWED_SHARE = 0.9  # of those, who are given a follower
+_ABRUPT_SHARE = 0.15  # of the others
+_FAST = 15.0  # m/s: cyclists avoid faster roads, and few drivers stop on them
+_FREE = 70.0  # m/s: a waypoint of this speed slows nobody
+
+
+class Act(enum.Enum):
+    BRAKE = enum.auto()
+    STOP = enum.auto()
+    PARK = enum.auto()  # at the kerb, and later pull out
+
+
+class Whim(NamedTuple):
+    act: Act
+    lane: Lane
+    along: float  # metres
+    seconds: float  # for which it lasts
+    speed: float = 0.0  # to which the driver slows
+
+    @property
+    def place(self) -> complex:
+        line = self.lane.line
+        return curves.points_at(line, self.along / self.lane.length * curves.distances(line)[-1]).item()
+
+    def waived(self) -> "Whim":
+        """It still holds the driver to the same lane."""
+        return self._replace(act=Act.BRAKE, speed=_FREE, seconds=self.seconds * self.speed / _FREE)
+
+
+class Trip(NamedTuple):
+    depart: float
+    type: AgentType
+    size: tuple[float, float]
+    manner: dict[str, Any]  # the attributes of its vType
+    edges: list[str]  # a pedestrian's are the first and the last
+    whim: Whim | None = None
+
+
+def random_trips(random: np.random.Generator, site: Site, seconds: float) -> list[Trip]:
+    """In the order of their departures."""
+    return sorted([*_drives(random, site, seconds), *_walks(random, site.network, seconds)], key=lambda trip: trip[0])
+
+
+def as_elements(trips: list[Trip]) -> Iterator[Element]:
+    """For a route file. A trip's number is its ID."""
+    for number, trip in enumerate(trips):
+        yield element("vType", id=number, length=trip.size[0], width=trip.size[1], **trip.manner)
+    for number, trip in enumerate(trips):
+        common: dict = {"id": number, "type": number, "depart": trip.depart}
+        if trip.type == AgentType.PEDESTRIAN:
+            walk = element("walk", from_=trip.edges[0], to=trip.edges[-1], arrivalPos="random")
+            yield element("person", [walk], departPos="random", **common)
+        else:
+            route = [element("route", edges=" ".join(trip.edges)), *([_stop(trip.whim)] if trip.whim else [])]
+            yield element("vehicle", route, departLane="best", departSpeed="max", **common)
+
+
+def _stop(whim: Whim) -> Element:
+    if whim.act == Act.BRAKE:
+        end = min(whim.along + max(whim.speed * whim.seconds, 1), whim.lane.length)
+        return element("stop", lane=whim.lane.name, startPos=whim.along, endPos=end, speed=whim.speed)
+    return element("stop", lane=whim.lane.name, endPos=whim.along, duration=whim.seconds, parking=whim.act == Act.PARK)
+
+
+def _drives(random: np.random.Generator, site: Site, seconds: float) -> Iterator[Trip]:
+    network = site.network
+    habits = drivers.Habits.drawn(random)
+    turning = random.uniform(0.3, 1.1)  # a turn's weight, against straight on
+    shares = np.array([body.share for body in drivers.BODIES]) * random.lognormal(0, 0.6, len(drivers.BODIES))
+    for name in _entries(random, network):
+        edge = network.edges[name]
+        lanes = sum("passenger" in lane.users for lane in edge.lanes)
+        rate = site.flow * edge.traffic * lanes * random.lognormal(0, 0.3)
+        allowed = np.array([any(body.sumo_class in lane.users for lane in edge.lanes) for body in drivers.BODIES])
+        allowed[-1] &= edge.limit < _FAST or any(lane.users == {"bicycle"} for lane in edge.lanes)
+        depart = random.uniform(0, 1 / rate)
+        while depart < seconds:
+            body = drivers.BODIES[_choice(random, shares * allowed)]
+            route = _route(random, network, name, body.sumo_class, turning)
+            whimsical = random.random() < _WHIM_SHARE * min(0.13 / site.flow, 1)
+            whim = _whim(random, network, route, body.sumo_class) if whimsical else None
+            manner = drivers.driver(random, body, habits, whim is not None or random.random() < _ABRUPT_SHARE)
+            yield (trip := Trip(depart, body.type, body.size(random), manner, route, whim))
+            if whim and body is drivers.CAR and random.random() < _FOLLOWED_SHARE:
+                depart += random.uniform(1, 2.5)
+                yield _follower(random, habits, trip, depart)
+            depart += random.gamma(0.6, 1 / (0.6 * rate))  # traffic comes in bunches
+
+
+def _follower(random: np.random.Generator, habits: drivers.Habits, leader: Trip, depart: float) -> Trip:
+    """A car that goes the same way, and would go a little faster, but seldom overtakes."""
+    body = drivers.CAR
+    manner = drivers.driver(random, body, habits, random.random() < _ABRUPT_SHARE)
+    manner["speedFactor"] = leader.manner["speedFactor"] * random.uniform(1, 1.25)
+    manner["lcSpeedGain"] *= 0.1
+    return Trip(depart, body.type, body.size(random), manner, leader.edges)
+
+
+def _entries(random: np.random.Generator, network: Network) -> list[str]:
+    """The edges that no car reaches but by a U-turn. A closed network is entered anywhere."""
+    roads = [name for name, edge in network.edges.items() if any("passenger" in lane.users for lane in edge.lanes)]
+    ways = [way for name in roads for way in network.edges[name].connections]
+    reached = {way.edge for way in ways if way.direction not in "tT" and "passenger" in way.users}
+    return [name for name in roads if name not in reached] or random.permutation(roads)[:6].tolist()
+
+
+def _route(random: np.random.Generator, network: Network, first: str, user: str, turning: float) -> list[str]:
+    """A random walk, which takes no edge twice."""
+    route = [first]
+    metres = 0.0
+    while metres < _LONGEST_ROUTE:
+        edge = network.edges[route[-1]]
+        metres += edge.lanes[0].length
+        weights = {
+            way.edge: network.edges[way.edge].traffic * (1 if way.direction == "s" else turning)
+            for way in edge.connections
+            if user in way.users and way.edge not in route and way.direction not in "tT"
+        }
+        if not weights:
+            break
+        route.append(list(weights)[_choice(random, np.array(list(weights.values())))])
+    return route
+
+
+def _whim(random: np.random.Generator, network: Network, route: list[str], user: str) -> Whim | None:
+    """On a lane that leads on along the route, and far enough from its start to brake."""
+    edges = [network.edges[name] for name in route]
+    lengths = np.array([edge.lanes[0].length for edge in edges])
+    starts = np.full(len(route), 8.0)
+    starts[0] = 20 + 4 * edges[0].speed
+    ends = lengths - 8
+    ends[-1] -= 4 * edges[-1].speed
+    if not (ends > starts).any():
+        return None
+    index = _choice(random, np.maximum(ends - starts, 0))
+    edge = edges[index]
+    onward = {way.start.name for way in edge.connections if way.edge in route[index + 1 : index + 2]}
+    usable = [lane for lane in edge.lanes if user in lane.users]
+    lanes = [lane for lane in usable if lane.name in onward] or usable
+    along = random.uniform(starts[index], ends[index])
+    act = list(Act)[_choice(random, np.array([0.55, 0.2, 0.25] if edge.speed < _FAST else [0.9, 0.05, 0.05]))]
+    if act == Act.PARK and lanes[0] is usable[0]:
+        return Whim(act, lanes[0], along, random.uniform(4, 25))
+    lane = lanes[random.integers(len(lanes))]
+    if act == Act.STOP:
+        return Whim(act, lane, along, random.uniform(0.5, 6))
+    return Whim(Act.BRAKE, lane, along, random.uniform(0.3, 4), edge.speed * random.uniform(0.15, 0.65))
+
+
+def _walks(random: np.random.Generator, network: Network, seconds: float) -> Iterator[Trip]:
+    pavements = [name for name, edge in network.edges.items() if edge.lanes[0].users == {"pedestrian"}]
+    for _ in range(min(round(len(pavements) * random.uniform(0.7, 2)), 30)):
+        ends = random.choice(pavements, 2).tolist()
+        manner = {"vClass": "pedestrian", "desiredMaxSpeed": random.uniform(0.9, 1.9), "speedDev": 0}
+        depart = max(random.uniform(-0.5, 0.7) * seconds, 0)
+        yield Trip(depart, AgentType.PEDESTRIAN, (random.uniform(0.4, 0.7), random.uniform(0.5, 0.7)), manner, ends)
+
+
+def _choice(random: np.random.Generator, weights: np.ndarray) -> int:
+    return int(np.searchsorted(np.cumsum(weights), random.random() * weights.sum(), side="right"))

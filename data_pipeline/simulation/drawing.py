@@ -1,0 +1,121 @@
+"""A road network while it is drawn, and its way through `netconvert`. Traffic keeps right, until it is mirrored."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from data_pipeline.simulation import curves, programs
+from data_pipeline.simulation.curves import Line
+from data_pipeline.simulation.network import NETWORK_FILE, Network, Site, read_network
+
+_LEFT_HAND_SHARE = 0.2
+_KERB_LANES: dict[str, dict[str, Any]] = {
+    "pavement": {"allow": "pedestrian", "width": 2.5},
+    "parking": {"disallow": "all", "width": 2.2},
+    "cycles": {"allow": "bicycle", "width": 1.6},
+    "buses": {"allow": "bus"},
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Street:
+    """The cross-section of a road, and who uses it."""
+
+    lanes: int  # in each direction
+    speed: float  # m/s, of a usual driver
+    width: float = 3.5  # of a lane
+    rank: int = 1  # the higher has the right of way
+    one_way: bool = False
+    median: float = 0.0  # metres between the directions
+    kerb: tuple[str, ...] = ()  # further lanes, from the outside in
+    limit: float | None = None  # the map's, if it is not `speed`
+    traffic: float = 1.0  # how much it draws, against other streets
+    mapped: bool = True  # real maps lack driveways and car parks
+
+
+class Drawing:
+    """Nodes and edges, with the traffic that suits them."""
+
+    def __init__(self, random: np.random.Generator):
+        self.random = random
+        self.flow = 0.1  # vehicles a second, on each lane that leads in
+        self.bottlenecks: list[str] = []  # edges on which traffic stops and goes
+        self.places: dict[str, complex] = {}
+        self.ends: set[str] = set()
+        self._left_hand = bool(random.random() < _LEFT_HAND_SHARE)
+        self._axis = np.exp(2j * np.pi * random.random())
+        self._streets: dict[str, Street] = {}
+        self._nodes: list = []
+        self._edges: list = []
+
+    def node(self, at: complex, control: str = "priority", radius: float = 4.0) -> str:
+        """`control` is one of SUMO's types of junction, and `radius` that of its corners."""
+        name = f"n{len(self._nodes)}"
+        self.places[name] = at
+        placed = self._placed(at)
+        self._nodes.append(programs.element("node", id=name, x=placed.real, y=placed.imag, type=control, radius=radius))
+        return name
+
+    def end(self, at: complex) -> str:
+        """A node where traffic enters or leaves."""
+        self.ends.add(name := self.node(at))
+        return name
+
+    def edge(self, start: str, end: str, line: Line, street: Street) -> str:
+        """One direction, whose lanes lie to the right of `line`."""
+        name = f"e{len(self._edges)}"
+        self._streets[name] = street
+        kinds = [_KERB_LANES[kind] for kind in street.kerb] + [{"disallow": "pedestrian"}] * street.lanes
+        lanes = [programs.element("lane", index=index, **kind) for index, kind in enumerate(kinds)]
+        shape = " ".join(f"{point.real:.2f},{point.imag:.2f}" for point in self._placed(line))
+        section: dict = {"numLanes": len(lanes), "speed": street.speed, "width": street.width, "priority": street.rank}
+        self._edges.append(programs.element("edge", lanes, id=name, from_=start, to=end, shape=shape, **section))
+        return name
+
+    def road(self, start: str, end: str, line: Line, street: Street) -> None:
+        """With `line` in its middle."""
+        if street.one_way:
+            self.edge(start, end, curves.to_the_right(line, -street.lanes * street.width / 2), street)
+        else:
+            self.edge(start, end, curves.to_the_right(line, street.median / 2), street)
+            self.edge(end, start, curves.to_the_right(line[::-1], street.median / 2), street)
+
+    def build(self, kind: str, folder: Path) -> Site:
+        random = self.random
+        programs.write(folder / "nodes.xml", programs.element("nodes", self._nodes))
+        programs.write(folder / "edges.xml", programs.element("edges", self._edges))
+        options = {
+            "node-files": "nodes.xml",
+            "edge-files": "edges.xml",
+            "output-file": NETWORK_FILE,
+            "lefthand": self._left_hand,
+            "no-turnarounds": True,
+            "offset.disable-normalization": True,
+            "junctions.internal-link-detail": 12,
+            "junctions.limit-turn-speed": random.uniform(1.6, 3.6),  # m/s² sideways
+            "roundabouts.guess.max-length": 250,
+            "roundabouts.visibility-distance": random.uniform(5, 25),
+            "crossings.guess": any("pavement" in street.kerb for street in self._streets.values()),
+            "tls.default-type": random.choice(["static", "actuated"], p=[0.7, 0.3]),
+            "tls.green.time": random.integers(10, 28),
+            "tls.left-green.time": random.integers(5, 10),
+            "tls.allred.time": random.integers(0, 3),
+            "tls.max-dur": 30,
+        }
+        programs.run("netconvert", options, folder)
+        network = self._described(read_network(folder / NETWORK_FILE))
+        return Site(kind, folder / NETWORK_FILE, network, self.flow, tuple(self.bottlenecks))
+
+    def _described(self, network: Network) -> Network:
+        """With what SUMO's file doesn't hold."""
+        edges = {}
+        for name, edge in network.edges.items():
+            street = self._streets[name]
+            limit = street.limit or street.speed
+            edges[name] = edge._replace(limit=limit, traffic=street.traffic, mapped=street.mapped)
+        return network._replace(edges=edges)
+
+    def _placed(self, points: Any) -> Any:
+        return (np.conj(points) if self._left_hand else points) * self._axis

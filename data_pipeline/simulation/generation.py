@@ -1,0 +1,104 @@
+"""A store of simulated scenes. A scene is a pure function of the seed, its split and its number."""
+
+import dataclasses
+import functools
+import hashlib
+import tempfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from data_pipeline.errors import InputError
+from data_pipeline.readers.base import RawDataset, RawScenes
+from data_pipeline.scene import Scene
+from data_pipeline.simulation import crowds, cutting, places, programs
+from data_pipeline.simulation.recording import SPEC, Recording
+from data_pipeline.store.reading import Store
+from data_pipeline.store.writing import write_store
+from data_pipeline.system import files
+
+RECIPE = 1  # raise it when a seed gives other scenes, so that no store is resumed with a mix of both
+_BATCH = 40  # scenes of one recording
+_SHARD = 6 * _BATCH
+_VAL_SHARE = 0.05
+_TRIES = 12  # recordings, for one batch
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def generate(
+    path: files.PathLike, scenes: int, seed: int = 0, workers: int | None = None, map_file: Path | None = None
+) -> Store:
+    """Writes this many scenes, in the splits train and val, or goes on with an interrupted store.
+
+    `map_file` is a SUMO network or an OpenDRIVE map, to use in place of drawn roads and open spaces.
+    """
+    if scenes < 2 or seed < 0:
+        raise InputError(f"Give 2 or more scenes and a seed of 0 or more, not {scenes} and {seed}.")
+    source = [RECIPE, programs.version(), seed]
+    val = max(round(scenes * _VAL_SHARE), 1)
+    with tempfile.TemporaryDirectory(prefix="jaxmotion-") as folder:
+        network = None
+        if map_file is not None:
+            network = places.convert_map(map_file, Path(folder))
+            source.append(hashlib.sha256(map_file.read_bytes()).hexdigest())
+        simulator = Simulator(seed, files.fingerprint(source), network)
+        splits = {
+            split: RawScenes(simulator, [f"{split}-{number}" for number in range(count)])
+            for split, count in (("train", scenes - val), ("val", val))
+        }
+        try:
+            return write_store(RawDataset(SPEC, splits), path, workers)
+        except programs.SimulationFailed as error:
+            raise InputError(f"{map_file or path}: {error}") from None
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulator:
+    """A reader, whose items are such as `train-17`."""
+
+    seed: int
+    source: str = ""  # changes with all that decides the scenes
+    network: Path | None = None  # a user's
+
+    def read(self, item: str) -> Scene:
+        split, number = item.split("-")
+        return _batch(self, split, int(number) // _BATCH)[int(number) % _BATCH]
+
+    def stamp(self, item: str) -> str:
+        return f"{self.source} {item}"
+
+    def file_of(self, item: str) -> int:
+        return int(item.split("-")[1]) // _SHARD
+
+    def record(self, random: np.random.Generator, kind: str) -> Recording:
+        if self.network is None and kind == places.OPEN_SPACE:
+            return crowds.crowd(random)
+        with tempfile.TemporaryDirectory(prefix="jaxmotion-") as name:
+            folder = Path(name)
+            run = places.own_run(random, self.network) if self.network else places.drawn_run(random, kind, folder)
+            return run.record(folder)
+
+
+def kind_of(batch: int) -> str:
+    """Steps of the golden ratio give each kind of place its share, even in a small store."""
+    return list(places.SHARES)[np.searchsorted(np.cumsum(list(places.SHARES.values())), batch * _GOLDEN % 1)]
+
+
+@functools.lru_cache(1)
+def _batch(simulator: Simulator, split: str, batch: int) -> list[Scene]:
+    """From one recording, or from more if it has too little traffic."""
+    scenes: list[Scene] = []
+    for attempt in range(_TRIES):
+        random = np.random.default_rng([simulator.seed, zlib.crc32(split.encode()), batch, attempt])
+        recording = simulator.record(random, kind_of(batch))
+        name = f"{split}-{simulator.seed}-{batch}-{attempt}"
+        for moment in cutting.moments(random, recording, _BATCH - len(scenes)):
+            rows = cutting.cast(random, recording, moment)
+            category = cutting.categories(random, recording, rows, moment.now)
+            scenes.append(cutting.cut(recording, moment, rows, category, name))
+        if len(scenes) == _BATCH:
+            return scenes
+    raise programs.SimulationFailed(
+        "too few vehicles drive for the 8 seconds of a scene. Give a map with longer roads that are connected."
+    )

@@ -1,0 +1,112 @@
+"""A SUMO network, as far as routes and maps need it."""
+
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from data_pipeline.formats.xml_tree import read_xml
+from data_pipeline.simulation.curves import Line
+
+NETWORK_FILE = "roads.net.xml"
+CLASSES = frozenset({"passenger", "truck", "bus", "motorcycle", "bicycle", "pedestrian"})  # SUMO's, of road users
+
+
+class Lane(NamedTuple):
+    name: str
+    line: Line
+    length: float  # as SUMO counts it, which is the same for all lanes of an edge
+    width: float
+    users: frozenset[str]
+
+
+class Connection(NamedTuple):
+    """The way over a junction."""
+
+    start: Lane
+    end: Lane
+    edge: str  # the one that it leads to
+    line: Line
+    users: frozenset[str]
+    direction: str  # SUMO's letter: s is straight on, and t a U-turn
+    state: str  # SUMO's letter for the right of way
+    signal: tuple[str, int] | None  # the traffic light, and the place in its state
+
+
+class Edge(NamedTuple):
+    """One direction of a road, between two nodes."""
+
+    start: str
+    end: str
+    lanes: list[Lane]  # from the kerb inwards
+    connections: list[Connection]
+    speed: float  # m/s
+    limit: float
+    traffic: float = 1.0
+    mapped: bool = True
+
+
+class Network(NamedTuple):
+    edges: dict[str, Edge]
+    kerb: int  # 1 where traffic keeps right, and -1 where it keeps left
+
+    def around(self, centre: complex, radius: float) -> "Network":
+        """The edges that come this near."""
+        edges = {name: edge for name, edge in self.edges.items() if abs(edge.lanes[0].line - centre).min() < radius}
+        for name, edge in edges.items():
+            edges[name] = edge._replace(connections=[each for each in edge.connections if each.edge in edges])
+        return self._replace(edges=edges)
+
+
+class Site(NamedTuple):
+    """Where a run takes place."""
+
+    kind: str
+    path: Path  # of SUMO's file
+    network: Network  # the part of it that has traffic
+    flow: float  # vehicles a second, on each lane that leads in
+    bottlenecks: tuple[str, ...] = ()  # edges on which traffic stops and goes
+
+
+def read_network(path: Path) -> Network:
+    """From a file that `netconvert` wrote."""
+    root = read_xml(path, "Cut the map down to your site.")
+    lanes = {lane.attrib["id"]: _lane(lane) for lane in root.iter("lane")}
+    edges = {}
+    for edge in root.iter("edge"):
+        if "function" not in edge.attrib:  # the others lie in junctions
+            speed = max(float(lane.attrib["speed"]) for lane in edge.iter("lane"))
+            own = [lanes[lane.attrib["id"]] for lane in edge.iter("lane")]
+            edges[edge.attrib["id"]] = Edge(edge.attrib["from"], edge.attrib["to"], own, [], speed, speed)
+
+    links = [link.attrib for link in root.iter("connection")]
+    onward = {f"{link['from']}_{link['fromLane']}": link.get("via") for link in links if link["from"] not in edges}
+    for link in links:
+        if link["from"] not in edges or link["to"] not in edges:
+            continue
+        start = edges[link["from"]].lanes[int(link["fromLane"])]
+        end = edges[link["to"]].lanes[int(link["toLane"])]
+        line = [start.line[-1:]]
+        users = start.users & end.users
+        inside = link.get("via")
+        while inside:  # a turn is in two parts if drivers wait in its middle
+            line.append(lanes[inside].line[1:-1] if not onward.get(inside) else lanes[inside].line[1:])
+            users &= lanes[inside].users
+            inside = onward.get(inside)
+        signal = (link["tl"], int(link["linkIndex"])) if "tl" in link else None
+        way = np.concatenate([*line, end.line[:1]])
+        connection = Connection(start, end, link["to"], way, users, link["dir"], link["state"], signal)
+        edges[link["from"]].connections.append(connection)
+    return Network(edges, -1 if root.get("lefthand") in ("true", "1") else 1)
+
+
+def _lane(lane: Element) -> Lane:
+    line = np.array([complex(*map(float, point.split(",")[:2])) for point in lane.attrib["shape"].split()])
+
+    def named(attribute: str, default: str) -> frozenset[str]:
+        words = lane.get(attribute, default).split()
+        return CLASSES if "all" in words else CLASSES.intersection(words)
+
+    users = named("allow", "all") - named("disallow", "")
+    return Lane(lane.attrib["id"], line, float(lane.attrib["length"]), float(lane.get("width", 3.2)), users)

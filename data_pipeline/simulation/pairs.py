@@ -1,0 +1,78 @@
+"""What a plan causes: pairs of scenes that have the same past, and differ only in whether a leader brakes."""
+
+import dataclasses
+import itertools
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from data_pipeline.scene import Category, Scene
+from data_pipeline.simulation import cutting, generation, places
+from data_pipeline.simulation.recording import SPEC, Recording
+from data_pipeline.simulation.roads import Run
+
+_SAME = 0.03  # metres by which the pasts of the two runs may differ, since tracks are smoothed
+_AFFECTED = 2.0  # metres between the follower's two end points
+_PER_NETWORK = 3
+
+
+class Pair(NamedTuple):
+    """In both scenes the leader is the ego, and the follower is the focal agent."""
+
+    braking: Scene
+    driving_on: Scene
+    leader: str  # track IDs
+    follower: str
+
+
+def braking_pairs(count: int, seed: int = 0) -> list[Pair]:
+    """On drawn networks that no store has. The follower's end points are at least 2 m apart."""
+    return list(itertools.islice(_pairs(seed), count))
+
+
+def _pairs(seed: int) -> Iterator[Pair]:
+    for number in itertools.count():
+        if (kind := generation.kind_of(number)) == places.OPEN_SPACE:
+            continue
+        random = np.random.default_rng([seed, 0, number])
+        with tempfile.TemporaryDirectory(prefix="jaxmotion-") as folder:
+            run = places.drawn_run(random, kind, Path(folder))
+            found = _of_run(random, run, Path(folder), f"pairs-{seed}-{number}")
+            yield from itertools.islice(found, _PER_NETWORK)
+
+
+def _of_run(random: np.random.Generator, run: Run, folder: Path, name: str) -> Iterator[Pair]:
+    recording = run.record(folder)
+    for surprise in recording.surprises:
+        if surprise.braking and (moment := cutting.before_surprise(random, recording, surprise)):
+            rows = cutting.cast(random, recording, moment)
+            category = np.where(recording.whole[rows, moment.now], Category.SCORED, Category.FRAGMENT)
+            category[0] = Category.FOCAL
+            braking = cutting.cut(recording, moment, rows, category, f"{name}-braking")
+            follower, leader = braking.tracks.ids[:2]
+            other = _with_tracks_of(run.without_whim(leader).record(folder), recording)
+            if driving_on := _twin(braking, cutting.cut(other, moment, rows, category, f"{name}-driving-on")):
+                yield Pair(braking, driving_on, leader, follower)
+
+
+def _with_tracks_of(other: Recording, recording: Recording) -> Recording:
+    """In the same rows. Parked cars are placed where nobody passes, so the other run may lack one."""
+    by_name = {track.name: track for track in other.tracks if not track.parked}
+    return dataclasses.replace(other, tracks=[by_name.get(track.name, track) for track in recording.tracks])
+
+
+def _twin(braking: Scene, other: Scene) -> Scene | None:
+    """The other scene with exactly the same past, if it had nearly that, and the follower is affected."""
+    if not np.allclose(braking.past, other.past, rtol=0, atol=_SAME, equal_nan=True):
+        return None
+    if not other.tracks.present[:2].all() or np.hypot(*(other.future - braking.future)[0, -1]) < _AFFECTED:
+        return None
+    observed = slice(SPEC.observed_steps)
+    for field in ("position", "heading", "velocity"):
+        getattr(other.tracks, field)[:, observed] = getattr(braking.tracks, field)[:, observed]
+    category = np.where(other.tracks.present.all(axis=1), other.tracks.category, Category.FRAGMENT)
+    tracks = dataclasses.replace(other.tracks, category=category)
+    return dataclasses.replace(other, tracks=tracks, lanes=braking.lanes, stop_lines=braking.stop_lines)

@@ -1,0 +1,89 @@
+"""Where runs take place: on networks that are drawn at random, or on a user's map."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+from data_pipeline.errors import InputError
+from data_pipeline.formats.xml_tree import read_xml
+from data_pipeline.simulation import highways, programs, towns
+from data_pipeline.simulation.drawing import Drawing
+from data_pipeline.simulation.maps import Conventions
+from data_pipeline.simulation.network import NETWORK_FILE, Network, Site, read_network
+from data_pipeline.simulation.roads import Run
+
+OPEN_SPACE = "open_space"
+SHARES = {
+    "blocks": 0.42,
+    "junction": 0.17,
+    "roundabout": 0.12,
+    "merge": 0.07,
+    "motorway": 0.04,
+    "bends": 0.04,
+    OPEN_SPACE: 0.14,
+}
+_LAYOUTS = {
+    "blocks": towns.blocks,
+    "junction": towns.junction,
+    "roundabout": towns.roundabout,
+    "merge": highways.merge,
+    "motorway": highways.motorway,
+    "bends": highways.bends,
+}
+_FORMATS = {"net": "sumo-net-file", "OpenDRIVE": "opendrive-files"}  # by the root of the XML
+_CURE = "Give a SUMO network (.net.xml) or an OpenDRIVE map (.xodr)."
+_RADIUS = 200.0  # metres: the part of a user's map that has traffic in one run
+
+
+def drawn_run(random: np.random.Generator, kind: str, folder: Path) -> Run:
+    """On a new network of one of the kinds in `SHARES`, whose files go into `folder`."""
+    drawing = Drawing(random)
+    _LAYOUTS[kind](drawing)
+    return Run.drawn(random, drawing.build(kind, folder), Conventions.drawn(random))
+
+
+def own_run(random: np.random.Generator, path: Path) -> Run:
+    """Around some road of a network that `convert_map` made."""
+    network = _network(path)
+    roads = _roads(network)
+    line = roads[random.integers(len(roads))]
+    site = Site("own_map", path, network.around(line[random.integers(len(line))], _RADIUS), random.uniform(0.04, 0.2))
+    return Run.drawn(random, site, Conventions())
+
+
+def convert_map(path: Path, folder: Path) -> Path:
+    """A user's map as a network in `folder`, in the same coordinates, with lanes and slow turns in its junctions."""
+    if not path.is_file():
+        raise InputError(f"{path} {'is a folder' if path.is_dir() else 'does not exist'}. {_CURE}")
+    root = read_xml(path, _CURE)
+    if (tag := root.tag.rpartition("}")[2]) not in _FORMATS:
+        raise InputError(f"{path} holds <{tag}>. {_CURE} SUMO's netconvert makes one from other maps.")
+    programs.write(folder / "map.xml", root)  # unpacked, and under a name without the commas that SUMO would split
+    options = {
+        _FORMATS[tag]: "map.xml",
+        "output-file": NETWORK_FILE,
+        "offset.disable-normalization": True,
+        "no-internal-links": False,
+        "junctions.internal-link-detail": 12,
+        "junctions.limit-turn-speed": 3,
+    }
+    if any(road.get("rule") == "LHT" for road in root.iter("road")):
+        options["lefthand"] = True
+    try:
+        programs.run("netconvert", options, folder)
+    except programs.SimulationFailed as error:
+        raise InputError(f"{path} can't be used. {error} Mend it, for example in SUMO's netedit.") from None
+    if not _roads(_network(folder / NETWORK_FILE)):
+        raise InputError(f"{path} has no lane that cars may use. Check its lanes' types and permissions.")
+    return folder / NETWORK_FILE
+
+
+@functools.lru_cache(1)
+def _network(path: Path) -> Network:
+    return read_network(path)
+
+
+def _roads(network: Network) -> list[np.ndarray]:
+    edges = network.edges.values()
+    return [edge.lanes[0].line for edge in edges if any("passenger" in lane.users for lane in edge.lanes)]
