@@ -11,6 +11,7 @@ from jaxmotion import __version__, cli
 COMMANDS = {
     "demo": "train and evaluate on simulated traffic, with pictures",
     "prepare": "turn a dataset, or your own tracks, into a store",
+    "generate": "simulate traffic with SUMO, as a store to train on",
     "train": "train a model, or resume",
     "eval": "a run's metrics",
     "predict": "write a run's forecasts to a file",

@@ -12,7 +12,7 @@ from jaxmotion import cli
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = cli.Parser("generate", __doc__)
+    parser = cli.Parser("generate", __doc__, writes=["data"])
     whole = cli.positive(int)
     parser.add_argument("--data", required=True, help="the folder for the store")
     parser.add_argument("--scenes", required=True, type=whole, metavar="N", help="5%% of them go to the split val")

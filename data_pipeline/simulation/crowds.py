@@ -1,7 +1,7 @@
 """Pedestrians in an open space without a map: a small social-force model.
 
-People come alone or in groups, which walk abreast. A group heads for one place after another, pauses, and drifts in pace
-and direction. Everybody steps aside for those whom they are about to meet, and for posts that no scene shows.
+People come alone or in groups, which walk abreast. A group heads for one place after another, pauses, and drifts in
+pace and direction. Everybody steps aside for those whom they are about to meet, and for posts that no scene shows.
 """
 
 from typing import NamedTuple
@@ -34,7 +34,7 @@ def crowd(random: np.random.Generator) -> Recording:
     extent = random.uniform(8, 18), random.uniform(4, 13)  # half the length and half the width
     groups = _groups(random, times, extent)
     members = random.choice([1, 2, 3, 4], len(groups.start), p=random.dirichlet([11, 7, 1.5, 0.6]))
-    posts = _anywhere(random, extent, random.integers(0, 5))
+    posts = _anywhere(random, extent, int(random.integers(0, 5)))
     walked = _walk(random, groups, members, posts) * np.exp(2j * np.pi * random.random())
 
     tracks = []
@@ -84,7 +84,8 @@ def _walk(
     count, steps = groups.pace.shape
     group = np.repeat(np.arange(count), members)
     rank = np.arange(len(group)) - (np.cumsum(members) - members)[group] - (members[group] - 1) / 2
-    slot = 1j * rank * random.uniform(0.5, 0.85, count)[group] + random.normal(0, 0.15, len(group)) * (rank != 0)
+    spacing = np.take(random.uniform(0.5, 0.85, count), group)
+    slot = 1j * rank * spacing + random.normal(0, 0.15, len(group)) * (rank != 0)  # a person's place in the group
     facing = _unit(groups.places[:, 1] - groups.places[:, 0])
     position = groups.places[group, 0] + slot * facing[group]
     velocity = (facing * groups.pace[:, 0])[group]

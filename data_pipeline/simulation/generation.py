@@ -60,6 +60,7 @@ class Simulator:
     seed: int
     source: str = ""  # changes with all that decides the scenes
     network: Path | None = None  # a user's
+    title = "generate"  # of the progress bar
 
     def read(self, item: str) -> Scene:
         split, number = item.split("-")

@@ -15,7 +15,8 @@ def motorway(drawing: Drawing) -> None:
     random = drawing.random
     drawing.flow = random.uniform(0.15, 0.4)
     speed = random.uniform(17, 35)
-    street = Street(random.integers(2, 5), speed, random.uniform(3.4, 3.9), 3, limit=speed * random.uniform(0.9, 1.2))
+    lanes = int(random.integers(2, 5))
+    street = Street(lanes, speed, random.uniform(3.4, 3.9), 3, limit=speed * random.uniform(0.9, 1.2))
     _joining(drawing, street, np.cumsum([0, 220, random.uniform(100, 220), random.uniform(100, 200), 180]), False)
 
 
@@ -53,10 +54,13 @@ def _joining(drawing: Drawing, street: Street, marks: np.ndarray, in_turns: bool
     random = drawing.random
     line = curves.bowed(0, marks[-1], *random.normal(0, 0.1, 2))
     parts = [curves.part(line, start, end) for start, end in itertools.pairwise(marks)]
-    controls = ["priority", "priority", "zipper" if in_turns else "priority", "priority"]
-    radii = [4.0, 4.0, random.uniform(6, 14), 4.0]
-    nodes = [drawing.node(part[0], *kind) for part, *kind in zip(parts, controls, radii, strict=True)]
-    nodes.append(drawing.end(parts[-1][-1]))
+    nodes = [
+        drawing.node(parts[0][0]),
+        drawing.node(parts[1][0]),
+        drawing.node(parts[2][0], "zipper" if in_turns else "priority", random.uniform(6, 14)),
+        drawing.node(parts[3][0]),
+        drawing.end(parts[3][-1]),
+    ]
     for stretch, part in enumerate(parts):
         widened = dataclasses.replace(street, lanes=street.lanes + (stretch == 1))
         last = drawing.edge(nodes[stretch], nodes[stretch + 1], part, widened)

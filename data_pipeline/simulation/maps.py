@@ -145,7 +145,7 @@ def _lanes(rows: list[_Row], links: list[tuple[int, int, Link]], conventions: Co
     centrelines = _polylines(list(lines), conventions)
     turns = np.where(inside, lane_shapes.turns(centrelines), Turn.NONE)
     attributes = np.column_stack([inside, turns, controlled, types])
-    speed_limits = np.round(limits, 1) if conventions.limits else None
+    speed_limits = np.array(limits).round(1) if conventions.limits else None
     lanes = Lanes(np.arange(len(rows)), centrelines, attributes, np.array(links, int).reshape(-1, 3), speed_limits)
     if not any(inside):
         return lanes

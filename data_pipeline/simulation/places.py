@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from data_pipeline.errors import InputError
+from data_pipeline.formats import text
 from data_pipeline.formats.xml_tree import read_xml
 from data_pipeline.simulation import highways, programs, towns
 from data_pipeline.simulation.drawing import Drawing
 from data_pipeline.simulation.maps import Conventions
 from data_pipeline.simulation.network import NETWORK_FILE, Network, Site, read_network
 from data_pipeline.simulation.roads import Run
+from data_pipeline.system import limits
 
 OPEN_SPACE = "open_space"
 SHARES = {
@@ -34,6 +36,7 @@ _LAYOUTS = {
 _FORMATS = {"net": "sumo-net-file", "OpenDRIVE": "opendrive-files"}  # by the root of the XML
 _CURE = "Give a SUMO network (.net.xml) or an OpenDRIVE map (.xodr)."
 _RADIUS = 200.0  # metres: the part of a user's map that has traffic in one run
+_USUAL_ROADS = 20  # in that part. With more, each gets less traffic, or the middle would jam.
 
 
 def drawn_run(random: np.random.Generator, kind: str, folder: Path) -> Run:
@@ -48,8 +51,9 @@ def own_run(random: np.random.Generator, path: Path) -> Run:
     network = _network(path)
     roads = _roads(network)
     line = roads[random.integers(len(roads))]
-    site = Site("own_map", path, network.around(line[random.integers(len(line))], _RADIUS), random.uniform(0.04, 0.2))
-    return Run.drawn(random, site, Conventions())
+    part = network.around(line[random.integers(len(line))], _RADIUS)
+    flow = random.uniform(0.04, 0.2) * min(np.sqrt(_USUAL_ROADS / len(_roads(part))), 1)
+    return Run.drawn(random, Site("own_map", path, part, flow), Conventions())
 
 
 def convert_map(path: Path, folder: Path) -> Path:
@@ -59,7 +63,8 @@ def convert_map(path: Path, folder: Path) -> Path:
     root = read_xml(path, _CURE)
     if (tag := root.tag.rpartition("}")[2]) not in _FORMATS:
         raise InputError(f"{path} holds <{tag}>. {_CURE} SUMO's netconvert makes one from other maps.")
-    programs.write(folder / "map.xml", root)  # unpacked, and under a name without the commas that SUMO would split
+    # Unpacked, and under a name without the commas at which SUMO would split it.
+    (folder / "map.xml").write_bytes(text.read_bytes(path, limits.FILE_BYTES))
     options = {
         _FORMATS[tag]: "map.xml",
         "output-file": NETWORK_FILE,
@@ -68,7 +73,7 @@ def convert_map(path: Path, folder: Path) -> Path:
         "junctions.internal-link-detail": 12,
         "junctions.limit-turn-speed": 3,
     }
-    if any(road.get("rule") == "LHT" for road in root.iter("road")):
+    if any(road.get("rule") == "LHT" for road in root.iterfind("{*}road")):
         options["lefthand"] = True
     try:
         programs.run("netconvert", options, folder)

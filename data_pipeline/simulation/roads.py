@@ -81,7 +81,7 @@ def _surprises(row: int, track: Track, whim: Whim) -> list[Surprise]:
 def _parked_cars(random: np.random.Generator, network: Network, moving: list[Track], steps: int) -> list[Track]:
     """Along some kerbs of slow roads, where nobody passes."""
     share = random.choice([0, 0.3, 0.7])
-    places = []
+    places: list[tuple[complex, complex]] = []
     for edge in network.edges.values():
         lanes = [lane for lane in edge.lanes if lane.users - {"pedestrian"}]
         if not lanes or lanes[0].length < 30 or edge.limit > 17 or random.random() >= share:

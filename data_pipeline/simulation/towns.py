@@ -29,7 +29,7 @@ def blocks(drawing: Drawing) -> None:
     avenues = [_street(random, random.random() < 0.25, pavements, 0.25) for _ in range(columns)]
     xs, ys = (np.cumsum([0, 140, *random.uniform(55, 170, count - 1), 140]) for count in (columns, rows))
     places = xs[:, None] + ys * np.exp(1j * (np.pi / 2 + random.normal(0, 0.25) * (random.random() < 0.4)))
-    seed = random.integers(2**31)
+    seed = int(random.integers(2**31))
     bend = random.choice([0.5, 0.5, 4, 12])
 
     def bent(points: np.ndarray) -> np.ndarray:
@@ -85,7 +85,8 @@ def roundabout(drawing: Drawing) -> None:
     for arm, (node, angle) in enumerate(zip(nodes, angles, strict=True)):
         sweep = (angles[(arm + 1) % arms] - angle) % (2 * np.pi)
         drawing.edge(node, nodes[(arm + 1) % arms], radius * np.exp(1j * (angle + np.linspace(0, sweep, 16))), ring)
-        street = Street(random.integers(1, lanes + 1), random.uniform(8, 14), random.uniform(3.3, 4.3), limit=limit)
+        arm_lanes = int(random.integers(1, lanes + 1))
+        street = Street(arm_lanes, random.uniform(8, 14), random.uniform(3.3, 4.3), limit=limit)
         far = drawing.places[node] + random.uniform(100, 130) * np.exp(1j * (angle + random.normal(0, 0.12)))
         line = curves.bowed(drawing.places[node], far, random.normal(0, 0.03), random.normal(0, 0.1))
         island = random.uniform(0.5, radius / 5) * np.exp(-curves.distances(line) / random.uniform(10, 25))
@@ -102,7 +103,7 @@ def _street(random: np.random.Generator, main: bool, pavements: bool, one_way_sh
         lanes=random.choice([1, 2, 3], p=[0.25, 0.55, 0.2]) if main else 1 + (one_way and random.random() < 0.5),
         speed=speed,
         width=random.uniform(3.0, 4.0),
-        rank=random.integers(2) + (_MAIN if main else 1),
+        rank=int(random.integers(2)) + (_MAIN if main else 1),
         one_way=one_way,
         median=random.uniform(1, 7) * (random.random() < (0.4 if main else 0.1)),
         kerb=tuple(kind for kind, share in shares.items() if random.random() < share),

@@ -1,0 +1,162 @@
+import gzip
+import importlib.util
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+from data_pipeline.graphs import geometry
+from data_pipeline.scene import AgentType, Category, DatasetSpec, Light, Turn
+from data_pipeline.simulation import generation, places
+from data_pipeline.store.reading import Store
+from data_pipeline.system import parallel
+from tests.data_pipeline.simulation.conftest import ARM, CENTRE
+from tests.helpers import command
+
+OPENDRIVE = """<?xml version="1.0"?>
+<OpenDRIVE><header revMajor="1" revMinor="6"/>
+<road id="1" length="400" junction="-1" rule="{rule}">
+  <planView><geometry s="0" x="700" y="-300" hdg="0" length="400"><line/></geometry></planView>
+  <lanes><laneSection s="0">
+    <left><lane id="1" type="driving"><width sOffset="0" a="3.5" b="0" c="0" d="0"/></lane></left>
+    <center><lane id="0" type="none"/></center>
+    <right><lane id="-1" type="driving"><width sOffset="0" a="3.5" b="0" c="0" d="0"/></lane></right>
+  </laneSection></lanes>
+</road></OpenDRIVE>"""
+
+
+@pytest.fixture(scope="module")
+def generated(crossroads, tmp_path_factory):
+    data = tmp_path_factory.mktemp("generated") / "data"
+    assert command("generate", "--data", data, "--scenes", 84, "--map", crossroads) == 0
+    return Store(data)
+
+
+@pytest.fixture(scope="module")
+def training(generated):
+    return list(generated.split("train"))
+
+
+def test_the_splits_share_no_recording(generated, training):
+    validation = list(generated.split("val"))
+    assert generated.spec == DatasetSpec("sumo", 20, 60)
+    assert (len(training), len(validation)) == (80, 4)
+    assert len({scene.id for scene in training + validation}) == 84
+    assert not {scene.recording for scene in training} & {scene.recording for scene in validation}
+
+
+def test_scored_tracks_are_whole_and_move_as_their_velocities_and_headings_say(training):
+    for scene in training:
+        tracks = scene.tracks
+        scored = tracks.category >= Category.SCORED
+        assert tracks.present[scored].all()
+        assert len(scene.agents()) == len(tracks.ids) <= 22
+        velocity = geometry.as_complex(tracks.velocity[scored])
+        moves = np.gradient(geometry.as_complex(tracks.position[scored]), 0.1, axis=1)
+        np.testing.assert_allclose(moves[:, 1:-1], velocity[:, 1:-1], atol=0.02)
+        askew = np.angle(velocity * np.exp(-1j * tracks.heading[scored]))
+        assert (abs(askew[abs(velocity) > 1]) < 0.5).all()
+
+
+def test_traffic_keeps_near_the_lanes_in_the_maps_own_coordinates(training):
+    offsets = []
+    for scene in training:
+        lines = scene.lanes.centrelines
+        assert abs(geometry.as_complex(lines.points) - CENTRE).max() < ARM + 1
+        np.testing.assert_allclose(scene.lanes.speed_limits, 12)
+        assert set(scene.lanes.attributes[scene.lanes.attributes[:, 0] == 0, 1]) == {Turn.NONE}
+        dense = lines.resampled(lines.lengths * 10).points
+        offsets.append(KDTree(dense).query(scene.past[scene.focal, -1])[0])
+    assert 0.1 < np.median(offsets) < 0.8
+    assert max(offsets) < 4.5
+
+
+def test_drivers_enter_the_junction_on_green_and_wait_at_red(training):
+    speeds = {Light.GO: [], Light.STOP: []}
+    for scene in training:
+        lanes = scene.lanes
+        straight = np.flatnonzero(lanes.attributes[:, 0] & (lanes.attributes[:, 1] == Turn.NONE))
+        for lane in straight if lanes.lights is not None else []:
+            entry = lanes.centrelines.points[lanes.centrelines.starts[lane]]
+            at_line = np.hypot(*(scene.past[:, -1] - entry).T) < 5
+            at_line &= scene.tracks.type != AgentType.PEDESTRIAN
+            if len(set(lanes.lights[lane])) == 1 and (light := lanes.lights[lane, -1]) in speeds:
+                speeds[light] += np.hypot(*scene.tracks.velocity[at_line, scene.now].T).tolist()
+    assert np.median(speeds[Light.STOP]) < 0.5
+    assert np.median(speeds[Light.GO]) > 2
+
+
+@pytest.mark.slow
+def test_an_interrupted_store_goes_on_and_has_the_same_scenes(crossroads, training, tmp_path, monkeypatch):
+    record = generation.Simulator.record
+    calls = []
+
+    def interrupted(*arguments):
+        calls.append(arguments)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return record(*arguments)
+
+    monkeypatch.setattr(generation, "_SHARD", 40)
+    monkeypatch.setattr(generation.Simulator, "record", interrupted)
+    words = ["generate", "--data", tmp_path / "data", "--scenes", 84, "--map", crossroads]
+    assert command(*words) == 130
+    assert command(*words) == 0
+    assert len(calls) == 4  # three recordings, and the one that was interrupted
+    for scene, expected in zip(Store(tmp_path / "data").split("train"), training, strict=True):
+        np.testing.assert_array_equal(scene.tracks.position, expected.tracks.position)
+
+
+@pytest.mark.slow
+def test_a_scene_depends_on_the_seed_but_not_on_the_process(sumo):
+    items = ["val-41", "train-3"]
+    here = [generation.Simulator(5).read(item) for item in items[::-1]][::-1]
+    for scene, expected in zip(parallel.in_processes(generation.Simulator(5).read, items, 2), here, strict=True):
+        np.testing.assert_array_equal(scene.tracks.position, expected.tracks.position)
+    assert not np.array_equal(generation.Simulator(6).read(items[0]).past[0], here[0].past[0])
+
+
+def test_another_seed_does_not_replace_a_store(generated, crossroads, capsys):
+    assert command("generate", "--data", generated.path, "--scenes", 84, "--map", crossroads, "--seed", 1) == 2
+    assert "already holds" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("rule", "side"), [("RHT", -1), ("LHT", 1)])
+def test_an_opendrive_map_keeps_its_place_and_its_side_of_the_road(sumo, rule, side, tmp_path):
+    path = tmp_path / "road.xodr.gz"
+    path.write_bytes(gzip.compress(OPENDRIVE.format(rule=rule).encode()))
+    run = places.own_run(np.random.default_rng(0), places.convert_map(path, tmp_path))
+    moving = [track.position for track in run.record(tmp_path).tracks if not track.parked]
+    eastbound = np.concatenate([position for position in moving if position[-1].real > position[0].real + 50])
+    assert np.median(eastbound.imag) == pytest.approx(-300 + side * 1.75, abs=0.5)
+    assert 680 < eastbound.real.min() < eastbound.real.max() < 1120
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (None, "does not exist"),
+        ("x,y\n1,2", "Give a SUMO network"),
+        ("<osm/>", "holds <osm>"),
+        ('<net version="1.20"><edge id="a"/></net>', "can't be used"),
+        (OPENDRIVE.format(rule="RHT").replace('"400"', '"2"'), "longer roads"),
+    ],
+    ids=["missing", "table", "other", "broken", "tiny"],
+)
+def test_a_map_that_is_of_no_use_is_named(sumo, content, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(generation, "_TRIES", 1)
+    path = tmp_path / "site.xml"
+    if content:
+        path.write_text(content)
+    assert command("generate", "--data", tmp_path / "data", "--scenes", 10, "--map", path) == 2
+    error = capsys.readouterr().err
+    assert str(path) in error
+    assert message in error
+
+
+def test_the_extra_is_named_when_sumo_is_missing(tmp_path, capsys, monkeypatch):
+    find = importlib.util.find_spec
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name, *rest: None if name == "sumo" else find(name, *rest))
+    assert command("generate", "--data", tmp_path / "data", "--scenes", 10) == 2
+    assert "jaxmotion[sumo]" in capsys.readouterr().err
+    assert not (tmp_path / "data").exists()
