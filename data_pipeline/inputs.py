@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from data_pipeline.errors import InputError
 from data_pipeline.formats import archives, text
-from data_pipeline.readers import downloads, layouts, split_names
+from data_pipeline.readers import downloads, layouts, scenarionet, split_names
 from data_pipeline.readers.base import RawDataset, RawScenes
 from data_pipeline.readers.tables import own_tracks
 from data_pipeline.readers.tables.options import Pairs, TableOptions
@@ -151,15 +151,16 @@ def open_inputs(inputs: Sequence[str], source: Source, spec: DatasetSpec | None 
         if source.maps:
             raise InputError(f"{stores[0]} is a store, which holds its maps. Drop --maps.")
         return Store(stores[0]).split(source.split or "val")
-    scenes = _open_raw([*map(Path, inputs)], source, spec)
-    return _of_split(scenes, source.split, inputs[0]) if source.split else scenes
+    return _open_raw([*map(Path, inputs)], source, spec)
 
 
-def _of_split(scenes: RawScenes, split: str, path: str) -> RawScenes:
-    """A reader tells an item's split by `split_of`."""
+def _of_split(scenes: RawScenes, split: str | None, path: Path) -> RawScenes:
+    """All, unless a split is asked for. A reader tells an item's split by `split_of`."""
+    if not split:
+        return scenes
     split_of = getattr(scenes.reader, "split_of", lambda item: None)
     if not (splits := dict.fromkeys(filter(None, map(split_of, scenes.items)))):
-        if split not in map(split_names.of_folder, Path(path).absolute().parts):
+        if split not in map(split_names.of_folder, path.absolute().parts):
             log.warning("%s names no splits, so all its scenes are read, and not only those of %s.", path, split)
         return scenes
     if split not in splits:
@@ -173,20 +174,24 @@ def _open_raw(given: list[Path], source: Source, spec: DatasetSpec | None) -> Ra
     download = _download(first, source)
     of_other_horizons = spec and not spec.matches(getattr(download, "spec", spec))
     if download and not (_is_csv(first) and of_other_horizons):
-        return download.open_scenes(given, source.maps, source.split or "val")
+        scenes = download.open_scenes(given, source.maps, source.split or "val")
+        return _of_split(scenes, source.split, first) if hasattr(scenes.reader, "split_of") else scenes
     if _are_tables(given, source):
-        return own_tracks.open_tables(given, source.table, spec)
+        return _of_split(own_tracks.open_tables(given, source.table, spec), source.split, first)
     paths = [file for path in given for file in _files(path)]
     _refuse(first, source.table.flags())
     layouts.require_distinct(paths)
-    return layouts.open_files(layouts.layout_of(paths), paths, source.maps, first.parent if first.is_file() else first)
+    near = first.parent if first.is_file() else first
+    return _of_split(layouts.open_files(layouts.layout_of(paths), paths, source.maps, near), source.split, first)
 
 
 def open_scene(path: str, source: Source, scene_id: str | None = None, spec: DatasetSpec | None = None) -> Scene:
     """The scene with this ID, or the first."""
     scenes = open_inputs([path], source, spec)
     ids = []
-    if isinstance(scenes, RawScenes) and scene_id is not None:  # an item is its scene's ID, or a file named after it
+    if isinstance(scenes, RawScenes) and isinstance(scenes.reader, scenarionet.Reader):  # most are named after theirs
+        scenes = RawScenes(scenes.reader, sorted(scenes.items, key=lambda item: (scene_id or "") not in item))
+    elif isinstance(scenes, RawScenes) and scene_id is not None:  # an item is its scene's ID, or a file named after it
         by_id = isinstance(scenes, own_tracks.TableScenes) or _download(Path(path), source)
         ids = [*map(str if by_id else layouts.layout_of(scenes.items).scene_id, scenes.items)]
         scenes = RawScenes(

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
-from data_pipeline.readers import eth_ucy, interaction, layouts, waymo
+from data_pipeline.readers import eth_ucy, interaction, layouts, scenarionet, waymo
 from data_pipeline.readers.base import RawDataset, RawScenes
+from data_pipeline.readers.eth_ucy import stanford_drone
 from data_pipeline.readers.scene_files import files_named, opened, subfolders
 
 _ANY = re.compile(".*")
@@ -26,7 +27,13 @@ class Download(Protocol):
         """To forecast: the scenes in these paths, or `split` of a whole download. An item is a scene's ID."""
 
 
-DOWNLOADS: list[Download] = [interaction.DOWNLOAD, eth_ucy.DOWNLOAD, waymo.DOWNLOAD]
+DOWNLOADS: list[Download] = [
+    interaction.DOWNLOAD,
+    stanford_drone.DOWNLOAD,
+    eth_ucy.DOWNLOAD,
+    waymo.DOWNLOAD,
+    scenarionet.DOWNLOAD,
+]
 
 
 def owner(path: Path, maps: Path | None = None) -> Download | None:

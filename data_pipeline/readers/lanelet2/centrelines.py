@@ -49,7 +49,7 @@ def spaced(points: Float[np.ndarray, "points 2"]) -> Float[np.ndarray, "spaced 2
         kept = np.union1d(kept, along[errors.argmax()])
 
 
-def _next_rung(left: Border, right: Border, rung: Rung, middle: complex) -> Rung:
+def _next_rung(left: Border, right: Border, rung: Rung, middle: np.ndarray) -> Rung:
     """If none stays inside, as where a border steps back, it goes on by one node."""
     reach = _reach(left, right, rung)
     near = [

@@ -28,7 +28,7 @@ class TableFile(NamedTuple):
 
 def candidates(folder: Path) -> Iterator[Path]:
     """The files at any depth that may be tables, in the order of their names, but for hidden ones and Excel's locks."""
-    seen = set()
+    seen = set[str]()
     for place, folders, names in os.walk(folder, followlinks=True):
         if (real := os.path.realpath(place)) in seen or (seen and _STORE_MARKS & {*names, *folders}):
             folders.clear()

@@ -88,7 +88,7 @@ def find_partners(tables: Mapping[Path, Sequence[Recording]]) -> dict[Path, Path
         if count:
             name = re.sub(r"([-_. ])[-_. ]+", r"\1", rest).strip("-_. ") or path.absolute().parent.name
             groups[path.with_name(f"{name}.csv")].append(path)
-    partners = {}
+    partners = dict[Path, Path]()
     for place, paths in groups.items():
         longest = max(paths, key=lambda path: sum(len(each.rows.time) for each in tables[path]))
         paths = [path for path in paths if _meet(tables[path], tables[longest])]

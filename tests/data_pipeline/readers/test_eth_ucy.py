@@ -150,3 +150,20 @@ def test_a_users_reader_under_this_protocol_has_every_whole_track_scored(tmp_pat
     add_reader(FileReader(spec, ".walk", lambda path: make_scene(positions, spec)), "eth_ucy")
     (tmp_path / "a.walk").touch()
     assert read_scene(tmp_path).agents(Category.SCORED).tolist() == [0, 1, 2, 3, 4, 6, 7, 8, 9, 10, 11]
+
+
+def test_stanford_drones_videos_have_their_own_first_scale(tmp_path):
+    for name in ("train/gates_0", "test/quad_1"):
+        (path := tmp_path / f"sdd/{name}.txt").parent.mkdir(parents=True)
+        path.write_text(
+            "".join(f"{12 * (step + who)} {who}.0 {step / 2} {who}\n" for who in (0, 3) for step in range(20))
+        )
+    scales = ["File\tVersion\tRatio", "gates_0.jpg\tA\t0.04", "gates_0.jpg\tB\t0.05", "quad_1.jpg\tA\t0.02"]
+    (tmp_path / "sdd/H_SDD.txt").write_text("\n".join(scales))
+    store = write_store(open_dataset([tmp_path / "sdd"], Source()), tmp_path / "store")
+    assert (store.spec.name, store.spec.protocol) == ("stanford_drone", "eth_ucy")
+    found = [(scene.id, scene.metres_per_pixel) for split in store.splits for scene in store.split(split)]
+    assert found == [("gates_0/0", 0.04), ("gates_0/36", 0.04), ("quad_1/0", 0.02), ("quad_1/36", 0.02)]
+    assert_equal(read_scene(path), store.split("test")[0])
+    with pytest.raises(InputError, match=r"H_SDD\.txt has no row for .*other\.txt"):
+        read_scene(path.rename(path.with_name("other.txt")))
