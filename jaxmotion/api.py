@@ -5,7 +5,7 @@ import dataclasses
 import logging
 import numbers
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from ml_collections import ConfigDict
@@ -16,6 +16,7 @@ from data_pipeline.readers.base import RawDataset
 from data_pipeline.scene import DatasetSpec, Scene, Scenes
 from data_pipeline.store import origins
 from data_pipeline.store.reading import Store
+from data_pipeline.system import overwriting
 from data_pipeline.system.files import PathLike
 from jaxmotion.forecast import Forecast
 from jaxmotion.runs import peek
@@ -76,28 +77,31 @@ def write_store(
     return writing.write_scenes(splits, os.path.expanduser(data), _with_protocol)
 
 
-def fit(config: ConfigDict | PathLike, data: PathLike, workdir: PathLike, *, checkpoint: Which = "best") -> "Predictor":
+def fit(
+    config: ConfigDict | PathLike, data: PathLike | Sequence[PathLike], workdir: PathLike, *, checkpoint: Which = "best"
+) -> "Predictor":
     """Trains on all devices, or resumes, and gives the trained model.
 
     Ctrl-C and SIGTERM write a checkpoint and raise KeyboardInterrupt. The same call then goes on from there.
 
     Args:
         config: from `load_config`, or a name that it takes.
-        data: a store. Its split `train` is trained on, and `val`, if it has one, picks the best checkpoint.
+        data: a store, or a list of them to mix. The split `train` is trained on. `val` picks the best checkpoint,
+            unless the config sets `train.holdout`.
         workdir: the folder for checkpoints and logs.
         checkpoint: which one to give, as for `load`.
     """
     config = copy.deepcopy(config) if isinstance(config, ConfigDict) else load_config(config)
     override(config, {})  # checks what the caller has changed
-    store = Store(os.path.expanduser(data))
-    origins.require_apart(workdir, store)
+    stores = open_stores(data)
+    origins.require_apart(workdir, *stores)
     _require_checkpoint(checkpoint)
 
     from jaxmotion.runtime import cluster
     from jaxmotion.training.loop import train_and_evaluate
 
     cluster.start()
-    ending = train_and_evaluate(config, store, os.path.expanduser(workdir))
+    ending = train_and_evaluate(config, stores, os.path.expanduser(workdir))
     if ending.interrupted:
         raise Stopped(ending.step)
     return load(workdir, checkpoint=checkpoint)
@@ -166,6 +170,20 @@ def save_plot(path: PathLike, scene: Scene, forecast: Forecast | None = None) ->
     from jaxmotion.display import scene_plot  # Matplotlib takes a while to import
 
     scene_plot.save_plot(os.path.expanduser(path), scene, forecast)
+
+
+def open_stores(data: PathLike | Sequence[PathLike]) -> list[Store]:
+    """One store or several, each once."""
+    paths = list(data) if isinstance(data, list | tuple) else [data]
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError("data must be a store, or a list of them. Write scenes to one with write_store.")
+    stores: list[Store] = []
+    for store in (Store(os.path.expanduser(path)) for path in paths):  # type: ignore[type-var]
+        if any(overwriting.is_same(store, earlier) for earlier in stores):
+            log.warning("%s is given twice, and used once. train.weights sets its share of a mix.", store.path)
+        else:
+            stores.append(store)
+    return stores
 
 
 def _with_protocol(spec: DatasetSpec) -> DatasetSpec:

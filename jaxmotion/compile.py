@@ -25,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     from jaxmotion.runs.config import load_config
 
     config = load_config(args.config, args.overrides)
+    parser.warn_of_data_fields(config)
     store = Store(args.data)
     os.environ["JAX_PLATFORMS"] = "cpu"  # or JAX would look for real chips
 

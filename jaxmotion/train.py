@@ -13,17 +13,19 @@ from jaxmotion.runtime.failures import Stopped
 def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("train", __doc__, writes=["workdir"])
     parser.add_config()
-    parser.add_data()
+    parser.add_argument(
+        "--data", required=True, action="append", help="a store, as `jaxmotion prepare` makes it; repeat it for a mix"
+    )
     parser.add_argument("--workdir", required=True, metavar="RUN", help="the folder for checkpoints and logs")
     args = parser.parse(argv)
 
-    from data_pipeline.store.reading import Store
+    from jaxmotion.api import open_stores
 
     config = jaxmotion.load_config(args.config, args.overrides)
-    store = Store(args.data)
+    stores = open_stores(args.data)
     first_host = parser.start_jax_to_train(config)
     try:
-        model = jaxmotion.fit(config, store, args.workdir, checkpoint="last")
+        model = jaxmotion.fit(config, stores, args.workdir, checkpoint="last")
         message = f"Trained to step {model.members[0].step}, in {args.workdir}."
     except Stopped as stopped:
         message = f"{stopped} The same command resumes."

@@ -27,10 +27,9 @@ class Mix:
 
     def __init__(self, parts: Sequence[Scenes], weights: Sequence[float] = ()):
         self.parts = parts
-        self.is_weighted = len(weights) > 0
         self._starts = list(itertools.accumulate(map(len, parts), initial=0))
         self.distinct = self._starts[-1]
-        shares = np.array(weights if self.is_weighted else [*map(len, parts)], float)
+        shares = np.array(weights or [*map(len, parts)], float)
         self.counts = np.maximum(np.round(self.distinct * shares / shares.sum()), 1).astype(int).tolist()  # in an epoch
         self.copies = max(-(-count // len(part)) for count, part in zip(self.counts, parts, strict=True))
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 _MANY_SCENES = 1000  # for fewer, starting more processes takes longer than they save
+_DATA_FIELDS = {"weights": (), "fraction": 1, "holdout": 0, "observed_steps": 0, "future_steps": 0, "step_seconds": 0}
 
 
 log = logging.getLogger("jaxmotion")
@@ -139,6 +140,12 @@ class Parser(argparse.ArgumentParser):
         if not cluster.is_first_host():
             log.setLevel(logging.WARNING)
         return cluster.is_first_host()
+
+    def warn_of_data_fields(self, config: "ConfigDict") -> None:
+        """For a command that takes one store as it is."""
+        for field, default in _DATA_FIELDS.items():
+            if config.train.get(field, default) != default:
+                log.warning("%s takes the whole store on its own clock, so train.%s is not used.", self.prog, field)
 
     def start_jax_to_train(self, config: "ConfigDict") -> bool:
         return self.start_jax(-(-config.train.batch_size // config.train.pack_size))

@@ -1,5 +1,6 @@
 """A run folder: `run.json` with the resolved config, and checkpoints."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
@@ -16,12 +17,22 @@ from jaxmotion.runs.config import flatten, restore_config
 from jaxmotion.runs.peek import RUN_RECORD as RECORD
 from jaxmotion.runtime import cluster
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest, which is written only for a dataset that names its protocol
+SPARE = ".run.json"  # a copy of the record, without which no checkpoint can be used
 OWN_STORE = "data"  # a run folder may hold its store, as the demo's does
 
 MAY_CHANGE_ON_RESUME = (
-    *("init_from", "pinned", "precision", "optimizer.average", "train.epochs", "train.max_steps", "train.log_every"),
-    *("train.checkpoint_every", "train.max_bad_steps", "train.loader_workers", "train.profile_steps"),
+    "init_from",
+    "pinned",
+    "precision",
+    "optimizer.average",
+    "train.epochs",
+    "train.max_steps",
+    "train.log_every",
+    "train.checkpoint_every",
+    "train.max_bad_steps",
+    "train.loader_workers",
+    "train.profile_steps",
 )
 
 
@@ -31,6 +42,7 @@ class Description(NamedTuple):
     training_data: str | None  # the split's fingerprint; None for imported weights
     typical_size: list[int] | None = None  # of a training scene's graph, which sets the shape buckets
     roughness: float | None = None  # metres, of the roughest training tracks
+    mix: Sequence[DatasetSpec] = ()  # the datasets, if there are several; `spec` is then named after the first
 
 
 class Run(NamedTuple):
@@ -47,26 +59,41 @@ def exists(workdir: files.PathLike) -> bool:
 
 
 def describe(workdir: files.PathLike) -> Description:
-    path = files.join(workdir, RECORD)
-    if not files.exists(path):
+    """What a run folder's record says."""
+    if not exists(workdir):
+        if files.exists(files.join(workdir, SPARE)):
+            raise _damaged(workdir, "it is missing")
         raise InputError(
-            f"{workdir} is not a run folder: it has no {RECORD}. "
-            "Give the --workdir of `jaxmotion train` or `jaxmotion import_checkpoint`."
+            f"{workdir} is not a run folder: it has no {RECORD}. Give the --workdir of `jaxmotion train` or "
+            "`jaxmotion import_checkpoint`. If it is an export that did not finish, export it again."
         )
-    record = files.read_versioned(path, FORMAT_VERSION)
+    try:
+        record = files.read_versioned(files.join(workdir, RECORD), FORMAT_VERSION)
+    except files.NewerFormat:
+        raise
+    except InputError:
+        raise _damaged(workdir, "it is not a whole record") from None
     try:
         if (name := record["config"]["model"]["name"]) not in models.MODELS:
             raise plugins.needed(f"{workdir} holds the model {name!r}", record.get("plugin"))
         config = restore_config(record["config"], models.entry(name).config)
         spec = DatasetSpec(**record["dataset"])
-        return Description(config, spec, record["training_data"], record.get("typical_size"), record.get("roughness"))
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None
+        typical_size = record.get("typical_size") and [int(rows) for rows in record["typical_size"]]
+        mix = [DatasetSpec(**each) for each in record.get("mix", ())]
+        return Description(config, spec, record["training_data"], typical_size, record.get("roughness"), mix)
+    except (KeyError, TypeError, ValueError) as error:
+        raise _damaged(workdir, repr(error)) from None
+
+
+def _damaged(workdir: files.PathLike, fault: str) -> InputError:
+    spare = files.join(workdir, SPARE)
+    remedy = f"Copy {spare} to that name" if files.exists(spare) else "Restore it from a copy, or use a new --workdir"
+    return InputError(f"{files.join(workdir, RECORD)} is damaged ({fault}). {remedy}.")
 
 
 def write_description(workdir: files.PathLike, description: Description) -> None:
     record: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if description.spec.protocol else 1,
         "config": description.config.to_dict(),
         "plugin": models.entry(description.config.model.name).plugin,  # only ever shown, never imported
         "dataset": description.spec.as_record(),
@@ -74,7 +101,10 @@ def write_description(workdir: files.PathLike, description: Description) -> None
         "typical_size": description.typical_size,
         "roughness": description.roughness,
     }
-    files.write_json(files.join(workdir, RECORD), record)
+    if description.mix:
+        record["mix"] = [spec.as_record() for spec in description.mix]
+    for name in (RECORD, SPARE):
+        files.write_json(files.join(workdir, name), record)
 
 
 def require_empty(workdir: files.PathLike) -> None:
@@ -86,6 +116,8 @@ def require_resumable(workdir: files.PathLike, wanted: Description) -> None:
     """Passes a new folder, and one that holds the same experiment."""
     path = files.join(workdir, RECORD)
     if not files.exists(path):
+        if files.exists(files.join(workdir, SPARE)) and "checkpoints" in files.visible_entries(workdir):
+            raise _damaged(workdir, "it is missing")
         return require_empty(workdir)
     found = describe(workdir)
     if calibration_file.read(workdir):

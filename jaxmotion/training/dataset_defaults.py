@@ -13,13 +13,18 @@ from jaxmotion.runs.config import flatten, load_config, shared
 log = logging.getLogger(__name__)
 
 
-def for_dataset(config: ConfigDict, spec: DatasetSpec) -> ConfigDict:
-    """A copy with the protocol's number of modes and, for our models, the values of `configs/datasets.py`."""
+def for_dataset(config: ConfigDict, spec: DatasetSpec, *others: DatasetSpec) -> ConfigDict:
+    """A copy with the protocol's number of modes and, for our models, the values of `configs/datasets.py`.
+
+    For a mix with `others`, it takes the most modes, and the values that all datasets share.
+    """
+    specs = (spec, *others)
     entry = models.entry(config.model.name)
-    wanted = {"model.modes": protocol_of(spec).modes}
+    wanted = {"model.modes": max(protocol_of(each).modes for each in specs)}
     recipes = [shared().base_config()]
     if entry.built_in:
-        wanted |= shared("datasets").DEFAULTS.get(spec.name, {})
+        defaults = [shared("datasets").DEFAULTS.get(each.name, {}) for each in specs]
+        wanted |= {field: value for field, value in defaults[0].items() if all(d.get(field) == value for d in defaults)}
         recipes = [load_config(f"{entry.config}:{recipe}") for recipe in ("", "quick")]
     fields = flatten(config.to_dict())
     # A field is the user's choice if it was overridden, or has a value that no recipe gives it.
@@ -34,5 +39,6 @@ def for_dataset(config: ConfigDict, spec: DatasetSpec) -> ConfigDict:
     config = copy.deepcopy(config)
     config.update_from_flattened_dict(changes)
     if changes:
-        log.info("For %s: %s.", spec.name, ", ".join(f"{field}={value}" for field, value in changes.items()))
+        names = " and ".join(each.name for each in specs)
+        log.info("For %s: %s.", names, ", ".join(f"{field}={value}" for field, value in changes.items()))
     return config

@@ -5,6 +5,7 @@ import dataclasses
 import logging
 import threading
 import time
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,6 @@ from data_pipeline.store.reading import Store
 from data_pipeline.system import files
 from data_pipeline.system.progress import scene_bar
 from jaxmotion import models
-from jaxmotion.evaluation.evaluate import Validation, validate
 from jaxmotion.inference.packed import Forecaster
 from jaxmotion.models import weights
 from jaxmotion.runs import ignored_fields, logs, migration, run_folder
@@ -26,9 +26,11 @@ from jaxmotion.runtime import cluster, memory, signals
 from jaxmotion.runtime.failures import RunFailed
 from jaxmotion.training import device_defaults, faults, warm_start
 from jaxmotion.training.dataset_defaults import for_dataset
+from jaxmotion.training.datasets import TrainingData
 from jaxmotion.training.recorder import Recorder
 from jaxmotion.training.state import State, initial_state, state_shapes
 from jaxmotion.training.trainer import Outcome, Trainer
+from jaxmotion.training.validation import Scores, validate_all
 
 _RELEASE_EVERY = 50  # steps
 
@@ -49,36 +51,40 @@ class Progress:
     epoch_steps: int = 0
 
 
-def train_and_evaluate(config: ConfigDict, store: Store, workdir: files.PathLike) -> Ending:
+def train_and_evaluate(config: ConfigDict, stores: Sequence[Store], workdir: files.PathLike) -> Ending:
+    """Trains on the stores into `workdir`, or goes on from its last checkpoint, and says how that ended."""
     begun = cluster.from_first_host(lambda: run_folder.describe(workdir).config if run_folder.exists(workdir) else None)
     if not begun:
         ignored_fields.require_all_used(config)
-    config = for_dataset(config, store.spec)
-    builder = models.graph_builder(config, store.spec)  # refuses a bad config before the folder is touched
-    scenes = store.split("train")
+    config = for_dataset(config, *(store.spec for store in stores))
+    data = TrainingData(config, stores)
+    builder = models.graph_builder(config, data.spec)  # refuses a bad config before the folder is touched
     config = device_defaults.as_started(config, begun) if begun else device_defaults.filling(config, jax.device_count())
-    architecture = weights.Architecture(config, store.spec)
+    architecture = weights.Architecture(config, data.spec)
     start = None
     if config.init_from and not begun:
         start = warm_start.initial_params(architecture)  # likewise
-    typical = cluster.from_first_host(lambda: buckets.typical_size(scenes, builder))
-    roughness = cluster.from_first_host(lambda: faults.training_roughness(config, scenes))
-    recorder = Recorder(workdir, run_folder.Description(config, store.spec, scenes.fingerprint, typical, roughness))
+    typical = cluster.from_first_host(lambda: buckets.typical_size(data.scenes, builder))
+    roughness = cluster.from_first_host(lambda: faults.training_roughness(config, data.scenes))
+    mix = [store.spec for store in stores] if len(stores) > 1 else []
+    recorder = Recorder(workdir, run_folder.Description(config, data.spec, data.fingerprint, typical, roughness, mix))
     with signals.stop_requests() as stop, contextlib.closing(recorder):
         last = cluster.from_first_host(recorder.open)
-        ending = _Loop(architecture, store, recorder, stop).run(last, start)
+        ending = _Loop(architecture, data, recorder, stop).run(last, start)
         cluster.from_first_host(recorder.finish)
     return ending
 
 
 class _Loop:
-    def __init__(self, architecture: weights.Architecture, store: Store, recorder: Recorder, stop: threading.Event):
+    def __init__(
+        self, architecture: weights.Architecture, data: TrainingData, recorder: Recorder, stop: threading.Event
+    ):
         self.architecture = architecture
         self.recorder = recorder
         self.stop = stop
         self.config = config = architecture.config
-        self.scenes = store.split("train")
-        self.validation = store.split("val") if "val" in store.splits else None
+        self.scenes = data.scenes
+        self.datasets = data.datasets
         self.trainer = Trainer(self.architecture, self.scenes)
         self.epochs = self.trainer.epochs
         self.end = min(len(self.epochs), config.train.max_steps or len(self.epochs))
@@ -165,7 +171,7 @@ class _Loop:
         state = outcome.state  # it is there when a checkpoint is due
         validation = self._validate(step, state.for_forecasts) if state and milestone and not leaving else None
         if validation:
-            values |= {f"val_{name}": value for name, value in validation.metrics.items()}
+            values |= validation.metrics
         if not cluster.is_first_host():
             return
         checkpoint = self._checkpoint(step, state, validation) if state else None
@@ -178,18 +184,16 @@ class _Loop:
         if validation and cluster.is_first_host():
             self.recorder.record(0, None, self._checkpoint(0, state, validation))
 
-    def _checkpoint(self, step: int, state: State, validation: Validation | None) -> Checkpoint:
-        score = validation.score if validation and np.isfinite(validation.score) else None
+    def _checkpoint(self, step: int, state: State, validation: Scores | None) -> Checkpoint:
+        score = validation.criterion if validation else None
         return Checkpoint(step, weights.by_name(state), self.config.to_dict(), score, dataclasses.asdict(self.progress))
 
-    def _validate(self, step: int, params: weights.Params) -> Validation | None:
-        if self.validation is None:
+    def _validate(self, step: int, params: weights.Params) -> Scores | None:
+        if not any(dataset.val or dataset.holdout for dataset in self.datasets):
             return None
         self.forecaster = self.forecaster or Forecaster(self.architecture, params, self.trainer.devices)
         self.forecaster.use(self.trainer.devices.replicate(params))
-        validation = validate(self.forecaster, self.validation)
-        log.info("Step %d, validation: %s", step, validation.text)
-        return validation
+        return validate_all(self.forecaster, self.datasets, step)
 
     def _name_bad_scenes(self, outcome: Outcome) -> None:
         if cluster.is_first_host():
@@ -206,26 +210,29 @@ class _Loop:
         packs = self.epochs.packs_per_step
         log.info(
             "%s %s (%s parameters) at step %d of %d, on %d %s device(s) of %d host(s).",
-            *(
-                "Resuming" if step else "Training",
-                self.config.model.name,
-                f"{self.architecture.parameter_count:,}",
-            ),
-            *(step, self.end, len(devices), jax.default_backend(), jax.process_count()),
+            "Resuming" if step else "Training",
+            self.config.model.name,
+            f"{self.architecture.parameter_count:,}",
+            step,
+            self.end,
+            len(devices),
+            jax.default_backend(),
+            jax.process_count(),
         )
         log.info("Compiling comes first. A loss that is a log-likelihood may go below zero: that is normal.")
         if device_defaults.leaves_idle(packs, len(devices)) and cluster.is_first_host():
             log.warning(
                 "%d packs a step leave some of the %d devices idle. For full use, start a run whose "
                 "train.batch_size is a multiple of train.pack_size times the devices.",
-                *(packs, len(devices)),
+                packs,
+                len(devices),
             )
 
     def _bar(self, step: int) -> tqdm:
         def scenes_before(step: int) -> int:
             epoch, inside = divmod(step, self.epochs.steps_per_epoch)
             within = self.epochs.plan(epoch).starts[inside * self.epochs.packs_per_step] if inside else 0
-            return epoch * len(self.scenes) + int(within)
+            return epoch * len(self.epochs.sizes) + int(within)
 
         quiet = not cluster.is_first_host()
         return scene_bar("train", scenes_before(self.end), initial=scenes_before(step), disable=quiet)

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 from collections.abc import Callable, Generator
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from data_pipeline.batching import sizes
 from data_pipeline.batching.loader import Epochs, Loader
+from data_pipeline.batching.mixes import Mix, MixedEpochs
 from data_pipeline.scene import Scenes
 from jaxmotion import models
 from jaxmotion.models.weights import Architecture
@@ -31,12 +33,16 @@ class Outcome(NamedTuple):
 
 
 class Trainer:
+    """Plans the epochs of these scenes, compiles their steps, and runs them."""
+
     def __init__(self, architecture: Architecture, scenes: Scenes, devices: mesh.Devices | None = None):
         self.config = config = architecture.config
         builder = models.graph_builder(config, architecture.spec).for_training()
-        measured = cluster.from_first_host(lambda: sizes.measure(scenes, builder))
+        parts = scenes.parts if isinstance(scenes, Mix) else [scenes]
+        measured = cluster.from_first_host(lambda: np.concatenate([sizes.measure(part, builder) for part in parts]))
         train = config.train
-        self.epochs = Epochs(measured, train.batch_size, train.pack_size, train.epochs, config.seed)
+        schedule = functools.partial(MixedEpochs, scenes) if isinstance(scenes, Mix) else Epochs
+        self.epochs = schedule(measured, train.batch_size, train.pack_size, train.epochs, config.seed)
         packs = self.epochs.packs_per_step
         self.devices = devices or mesh.Devices.for_packs(packs)
         self.loader = Loader(scenes, builder, self.epochs, self.devices.slots(packs), faults=faults_of(config))
