@@ -1,43 +1,103 @@
-"""Draws a scene: the lanes, the pasts, the truth, and the forecasts shaded by probability.
+"""Draws a scene: the lanes, the pasts, the truth, and with a run its forecasts, shaded by probability.
 
 jaxmotion plot --workdir runs/hivt ~/argoverse1/val/data/1.csv --out scene.png
+jaxmotion plot --workdir runs/tsgn --against runs/hivt data/av1 --worst 6 --out failures.png
 """
 
+import argparse
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jaxmotion
 from jaxmotion import cli
+from jaxmotion.cli.conditions import add_horizon, add_perturb
+
+if TYPE_CHECKING:
+    from data_pipeline.scene import Scenes
+
+_MOST_SCENES = 50  # in one picture
+_NEED_A_RUN = ("--worst", "--against", "--worlds", "--agents", "--checkpoint")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("plot", __doc__)
-    parser.add_run()
+    parser.add_run(required=False)
     parser.add_argument(
         "input", metavar="INPUT", help="a scene's file, a folder of them, a table of tracks, or a store"
     )
-    parser.add_argument("--scene", metavar="ID", help="which scene of a folder or a store (default: the first)")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("--scene", metavar="ID", help="which scene of a folder or a store (default: the first)")
+    which.add_argument(
+        "--worst", type=cli.positive(int), metavar="N", help="the N scenes with the largest error, or loss to --against"
+    )
+    parser.add_argument("--against", action="append", metavar="RUN", help="a run to draw beside it")
     cli.add_source(parser)
     parser.add_split()
     parser.add_agents(default=None)
     parser.add_worlds()
-    parser.add_argument("--out", required=True, metavar="FILE", help="a .png, .svg or animated .gif file")
+    add_horizon(parser)
+    add_perturb(parser)
+    parser.add_argument("--out", required=True, metavar="FILE", help="a .png or .svg file, or for one scene a .gif")
     args = parser.parse(argv)
+    if not args.workdir and (idle := args.given.intersection(_NEED_A_RUN)):
+        parser.error(f"{min(idle)} needs a run: add --workdir")
+    if args.worst and args.worst > _MOST_SCENES:
+        parser.error(f"--worst draws up to {_MOST_SCENES} scenes. `jaxmotion eval --per-scene` lists them all")
+    (_draw_failures if args.worst or args.against else _draw_scene)(parser, args)
 
-    from data_pipeline.inputs import open_scene
+
+def _scenes(args: argparse.Namespace) -> "Scenes":
+    """All of the input for --worst, and else the one that is drawn."""
+    from data_pipeline.inputs import open_inputs, open_scene
+    from jaxmotion.evaluation import conditions
+    from jaxmotion.runs import peek
+
+    source = cli.source(args)
+    spec = peek.dataset_of(args.workdir[0]) if args.workdir else None
+    scenes = (
+        open_inputs([args.input], source, spec) if args.worst else [open_scene(args.input, source, args.scene, spec)]
+    )
+    return conditions.under(scenes, args.horizon, args.perturb)
+
+
+def _draw_scene(parser: cli.Parser, args: argparse.Namespace) -> None:
     from data_pipeline.system import files
     from jaxmotion.display import scene_plot
     from jaxmotion.evaluation.protocols import protocol_of
-    from jaxmotion.runs import peek
 
     files.output_format(args.out, scene_plot.FORMATS)
-    scene = open_scene(args.input, cli.source(args), args.scene, peek.dataset_of(args.workdir[0]))
-    parser.start_jax()
-
-    agents: Any = args.agents or ("all" if args.worlds else protocol_of(scene.spec).agents)
-    forecast = jaxmotion.load(*args.workdir, checkpoint=args.checkpoint).forecast(scene, agents)
-    jaxmotion.save_plot(args.out, scene, forecast.require_worlds() if args.worlds else forecast)
+    scene = _scenes(args)[0]
+    forecast = None
+    if args.workdir:
+        parser.start_jax()
+        agents: Any = args.agents or ("all" if args.worlds else protocol_of(scene.spec).agents)
+        forecast = jaxmotion.load(*args.workdir, checkpoint=args.checkpoint).forecast(scene, agents)
+        forecast = forecast.require_worlds() if args.worlds else forecast
+    jaxmotion.save_plot(args.out, scene, forecast)
     print(f"Drew scene {scene.id} in {args.out}.")
+
+
+def _draw_failures(parser: cli.Parser, args: argparse.Namespace) -> None:
+    from data_pipeline.system import files
+
+    files.output_format(args.out, (".png", ".svg"))
+    scenes = _scenes(args)
+    runs = [folders for folders in (args.workdir, args.against) if folders]
+    first_host = parser.start_jax_to_forecast([*args.workdir, *(args.against or ())], len(scenes))
+
+    from jaxmotion.display import console, failure_plot
+    from jaxmotion.evaluation import failures
+    from jaxmotion.evaluation.run_groups import folder_names
+
+    models = [jaxmotion.load(*folders, checkpoint=args.checkpoint) for folders in runs]
+    chosen = failures.worst_scenes(models, scenes, args.worst) if args.worst else [scenes[0]]
+    if first_host:
+        labels = iter(folder_names([*args.workdir, *(args.against or ())]))
+        names = [" + ".join(next(labels) for _ in folders) for folders in runs]
+        cases = [failures.case_of(models, scene, args.agents, args.worlds) for scene in chosen]
+        failure_plot.save_failures(args.out, cases, names)
+        rows = [[case.scene.id, *(f"{error:.3f}" for error in case.errors)] for case in cases]
+        print(f"{console.aligned([['scene', *names], *rows])}\nDrew {len(cases)} scene(s) in {args.out}.")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Writes one HTML page that works offline: curves, metrics, slices, calibration and scenes with a time slider.
 
-Each further --workdir is a run to compare with the first.
+Runs that differ only in their seed make a group, and each group is compared with the first.
 
     jaxmotion report --workdir runs/hivt --workdir runs/tsgn --data data/av1 --out report.html
 """
@@ -9,30 +9,35 @@ from collections.abc import Sequence
 
 import jaxmotion
 from jaxmotion import cli
+from jaxmotion.cli.conditions import add_horizon, add_perturb
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("report", __doc__)
-    parser.add_run("a run folder or an export; repeat it to compare")
+    parser.add_run("run folders or exports", several=True)
     parser.add_data()
     parser.add_split()
+    add_horizon(parser)
+    add_perturb(parser)
     parser.add_argument("--out", required=True, metavar="FILE", help="an .html file")
     args = parser.parse(argv)
 
     from data_pipeline.store.reading import Store
     from data_pipeline.system import files
+    from jaxmotion.evaluation import conditions
 
     files.output_format(args.out, (".html",))
-    scenes = Store(args.data).split(args.split)
+    scenes = conditions.under(Store(args.data).split(args.split), args.horizon, args.perturb)
     first_host = parser.start_jax_to_forecast(args.workdir, len(scenes))
 
     from jaxmotion.display.page import Entry, write_report
     from jaxmotion.evaluation.evaluate import evaluate
+    from jaxmotion.evaluation.run_groups import groups_of
 
     loaded = [(folder, jaxmotion.load(folder, checkpoint=args.checkpoint)) for folder in args.workdir]
-    entries = [Entry(folder, run, evaluate(run, scenes, keep_forecasts=True)) for folder, run in loaded]
+    entries = [Entry(folder, run, evaluate(run, scenes)) for folder, run in loaded]
     if first_host:
-        write_report(args.out, entries, scenes)
+        write_report(args.out, entries, groups_of(args.workdir), scenes, args.split)
         print(f"Wrote {args.out}.")
 
 

@@ -73,8 +73,15 @@ class Parser(argparse.ArgumentParser):
     def add_data(self, text: str = "a store, as `jaxmotion prepare` makes it") -> None:
         self.add_argument("--data", required=True, help=text)
 
-    def add_run(self, text: str = "a run folder or an export; repeat it for an ensemble") -> None:
-        self.add_argument("--workdir", required=True, action="append", metavar="RUN", help=text)
+    def add_run(
+        self,
+        text: str = "a run folder or an export; repeat it for an ensemble",
+        several: bool = False,
+        required: bool = True,
+    ) -> None:
+        """With `several`, one --workdir takes many, as a shell's `runs/*` gives them."""
+        how: dict[str, Any] = {"action": "extend", "nargs": "+"} if several else {"action": "append"}
+        self.add_argument("--workdir", required=required, metavar="RUN", help=text, **how)
         self.add_argument(
             "--checkpoint",
             choices=("best", "last"),

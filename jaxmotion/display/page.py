@@ -1,69 +1,87 @@
-"""Fills `page.html`. Every value is escaped, and the page's policy allows no request and no other script."""
+"""The report: fills `page.html` with runs' metrics, curves, slices, calibration and scenes."""
 
-import base64
-import hashlib
 import importlib.resources
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jinja2
-
-from data_pipeline.store.reading import Split
+from data_pipeline.scene import Scenes
 from data_pipeline.system import files
-from jaxmotion.display import charts, console
+from jaxmotion.display import charts, console, templates
 from jaxmotion.display.page_pictures import chosen_pictures
-from jaxmotion.display.published import PUBLISHED
+from jaxmotion.display.published import PUBLISHED, SECONDS
+from jaxmotion.display.study_tables import spread_text
 from jaxmotion.evaluation.results import Evaluation
+from jaxmotion.evaluation.run_groups import Group, folder_names
+from jaxmotion.evaluation.study import Result, Spread, Study
 from jaxmotion.inference.predictor import Predictor
 from jaxmotion.runs.logs import read_metrics
 
 
 class Entry(NamedTuple):
+    """One run of a report."""
+
     folder: str
     predictor: Predictor
-    evaluation: Evaluation  # with its forecasts
+    evaluation: Evaluation
 
 
-def write_report(path: files.PathLike, entries: Sequence[Entry], scenes: Split) -> None:
-    first = entries[0].evaluation
-    protocol = first.protocol
-    spec = scenes.store.spec
-    logs = [read_metrics(entry.folder) for entry in entries]
-    names = [os.path.basename(os.path.abspath(entry.folder)) for entry in entries]
-    summaries = [entry.evaluation.summary() for entry in entries]
+def write_report(
+    path: files.PathLike, entries: Sequence[Entry], groups: Sequence[Group], scenes: Scenes, split: str
+) -> None:
+    """A group's runs share a colour and a row of each table. The scenes show its first run's forecasts."""
+    protocol = entries[0].evaluation.protocol
+    spec = scenes[0].spec
+    study = Study(split, groups, [Result.of(entry.evaluation) for entry in entries])
+    first = study.results[0].summary
+    names = folder_names([entry.folder for entry in entries])
+    colours = {run: charts.colour(number) for number, group in enumerate(groups) for run in group.runs}
     runs = [
+        {"name": names[run], "colour": colours[run], "summary": result.summary}
+        for run, result in enumerate(study.results)
+    ]
+    rows = [
         {
-            "name": names[number] if names.count(names[number]) == 1 else entry.folder,
-            "model": entry.predictor.name,
-            "colour": charts.colour(number),
-            "summary": summaries[number],
-            "differences": entry.evaluation.against(first),
+            "name": group.name if group.runs[1:] else names[group.runs[0]],
+            "about": ", ".join(names[run] for run in group.runs) if group.runs[1:] else _about(group, entries),
+            "colour": colours[group.runs[0]],
+            "group": group,
+            "counts_seeds": study.counts_seeds(group),
+            "summaries": study.summaries(group),
+            "first_run": runs[group.runs[0]],
         }
-        for number, entry in enumerate(entries)
+        for group in groups
     ]
     models = {None, *(member.model for entry in entries for member in entry.predictor.members)}
+    published = PUBLISHED if first["horizon"] == SECONDS.get(spec.name) and "perturb" not in first else ()
+    logs = [(colours[run], read_metrics(entry.folder)) for run, entry in enumerate(entries)]
     curves = {
         "loss": "training loss",
         f"val_{protocol.criterion}": f"validation {protocol.title(protocol.criterion)} (m)",
     }
-    calibrations = [summary["calibration"] for summary in summaries if "calibration" in summary]
-    folder = importlib.resources.files("jaxmotion.display")
-    script = (folder / "slider.js").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["percent"] = "{:.0%}".format
-    page = environment.from_string((folder / "page.html").read_text("utf-8")).render(
+    summaries = [(run["colour"], run["summary"]) for run in runs]
+    calibrations = [(colour, summary["calibration"]) for colour, summary in summaries if "calibration" in summary]
+    shown = [entries[group.runs[0]] for group in groups]
+    templates.write_page(
+        path,
+        "page.html",
+        script=(importlib.resources.files("jaxmotion.display") / "slider.js").read_text("utf-8"),
+        study=study,
         runs=runs,
+        rows=rows,
         spec=spec,
-        split=scenes.name,
         protocol=protocol,
         console=console,
-        published={row.title: row for row in PUBLISHED if row.dataset == spec.name and row.model in models},
+        spread=lambda parts, key: spread_text(Spread.of(parts, key)),
+        general={title: key for run in runs for title, key in console.general_titles(run["summary"]).items()},
+        published={row.title: row for row in published if row.dataset == spec.name and row.model in models},
         curves={title: chart for key, title in curves.items() if (chart := charts.curve(logs, key, title))},
+        by_horizon=charts.by_horizon(summaries),
         reliability=calibrations and charts.reliability(calibrations),
-        pictures=chosen_pictures(scenes, [entry.evaluation for entry in entries]),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        pictures=chosen_pictures(scenes, [entry.predictor for entry in shown], [entry.evaluation for entry in shown]),
     )
-    with files.atomic(path) as draft:
-        draft.write_text(page, "utf-8", "replace")
+
+
+def _about(group: Group, entries: Sequence[Entry]) -> str:
+    """Of a single run: its model and step, and what sets it apart."""
+    predictor = entries[group.runs[0]].predictor
+    return predictor.name if group.name in predictor.name else f"{group.name}; {predictor.name}"

@@ -5,40 +5,45 @@ from typing import Any
 
 import numpy as np
 
-from data_pipeline.scene import Scene, Scenes
+from data_pipeline.scene import Scenes
 from jaxmotion.display import charts
 from jaxmotion.display.scene_plot import view
+from jaxmotion.evaluation.failures import Case, case_of
+from jaxmotion.evaluation.general import LEVEL
 from jaxmotion.evaluation.joint import rows_of
+from jaxmotion.evaluation.protocols import protocol_of
 from jaxmotion.evaluation.results import Evaluation
+from jaxmotion.forecast import Forecast
+from jaxmotion.inference.predictor import Predictor
 
 _EACH = 3  # scenes of each kind
 _MARGIN = 4  # around the scored agents, in units of the distance that counts as a move
 
 
-def chosen_pictures(scenes: Scenes, evaluations: Sequence[Evaluation]) -> dict[str, list[dict[str, Any]]]:
+def chosen_pictures(
+    scenes: Scenes, models: Sequence[Predictor], evaluations: Sequence[Evaluation]
+) -> dict[str, list[dict[str, Any]]]:
     """The first run's worst, typical and best scenes. Where windows overlap, they come from different blocks."""
     first = evaluations[0]
-    errors = np.array([each.by_scene(each.model)[first.protocol.criterion] for each in evaluations])
+    errors = np.array([each.scene_errors() for each in evaluations])
     order = np.argsort(errors[0], kind="stable")[: np.isfinite(errors[0]).sum()]
     middle = max(len(order) - _EACH, 0) // 2
 
     def pictures(numbers: np.ndarray) -> list[dict[str, Any]]:
         distinct = np.sort(np.unique(first.blocks[numbers], return_index=True)[1])
         return [
-            _picture(scenes[number], number, evaluations) | {"errors": errors[:, number]}
+            _picture(case_of(models, scenes[number])) | {"errors": errors[:, number]}
             for number in numbers[distinct[:_EACH]].tolist()
         ]
 
     return {"Worst": pictures(order[::-1]), "Typical": pictures(order[middle:]), "Best": pictures(order)}
 
 
-def _picture(scene: Scene, number: int, evaluations: Sequence[Evaluation]) -> dict[str, Any]:
-    protocol = evaluations[0].protocol
+def _picture(case: Case) -> dict[str, Any]:
+    scene, forecasts = case.seen, case.forecasts
+    protocol = protocol_of(scene.spec)
     tracks = protocol.tracks(scene)
     paths = scene.tracks.position[tracks]
-    forecasts = [evaluation.forecasts[number] for evaluation in evaluations]
-    if protocol.joint:  # what was scored
-        forecasts = [forecast.worlds or forecast for forecast in forecasts]
     centre, half = view([paths, *(forecast.trajectories for forecast in forecasts)], _MARGIN * protocol.scale.moved)
 
     def placed(line: np.ndarray) -> np.ndarray:
@@ -51,9 +56,16 @@ def _picture(scene: Scene, number: int, evaluations: Sequence[Evaluation]) -> di
     def points(line: np.ndarray) -> str:
         return steps(line[~np.isnan(line[:, 0])])
 
+    def ellipses(forecast: Forecast) -> list[list[float]]:
+        """At the last step: the centre, the half-axes, and the angle in degrees, clockwise as on a screen."""
+        rows = rows_of(scene, forecast, tracks)
+        centres = placed(forecast.trajectories[rows, :, -1])
+        shapes = forecast.regions(LEVEL)[rows, :, -1] * [100 / half, 100 / half, -180 / np.pi]
+        return np.concatenate([centres, shapes], axis=-1).reshape(-1, 5).round(1).tolist()
+
     unseen = np.full((scene.now + 1, 2), np.nan)
     others = np.delete(scene.tracks.position, tracks, axis=0)
-    traits = [labels[0] for name, labels in protocol.traits(scene).items() if name in ("manoeuvre", "speed")]
+    traits = [labels[0] for name, labels in protocol.traits(case.scene).items() if name in ("manoeuvre", "speed")]
     return {
         "id": scene.id,
         "traits": traits if len(tracks) == 1 else [f"{len(tracks)} actors"],
@@ -65,6 +77,7 @@ def _picture(scene: Scene, number: int, evaluations: Sequence[Evaluation]) -> di
             {"steps": steps(path), "past": points(path[: scene.now + 1]), "truth": points(path[scene.now :])}
             for path in paths
         ],
+        "regions": {charts.colour(run): ellipses(own) for run, own in enumerate(forecasts) if own.has_regions},
         "modes": [
             {
                 "colour": charts.colour(run),

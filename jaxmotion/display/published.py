@@ -14,6 +14,7 @@ class Published(NamedTuple):
 _ALL_PLACES = "on the challenge's cases of all 11 places"
 _FIVE_SETS = "the mean over the five test sets"
 
+SECONDS = {"argoverse1": 3, "argoverse2": 6, "interaction": 3, "eth_ucy": 4.8}  # at which the figures were taken
 PUBLISHED = (
     Published("argoverse1", "hivt", "HiVT-64, validation", (0.69, 1.03, 0.10)),
     Published("argoverse1", "hivt", "HiVT-128, validation", (0.66, 0.97, 0.09)),

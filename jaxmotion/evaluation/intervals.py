@@ -115,7 +115,11 @@ def paired(first: np.ndarray, second: np.ndarray) -> Difference:
     differences = first - second
     if (count := len(differences)) < 2:
         return Difference(float(differences.mean()), None, None, real=False)
-    mean = float(differences.mean())
-    error = float(differences.std(ddof=1) / np.sqrt(count))
-    half = float(special.stdtrit(count - 1, _UPPER)) * error
+    return student(differences.mean(), differences.std(ddof=1) / np.sqrt(count), count - 1)
+
+
+def student(mean: float, error: float, degrees_of_freedom: float) -> Difference:
+    """From a difference and its standard error."""
+    mean, error = float(mean), float(error)
+    half = float(special.stdtrit(degrees_of_freedom, _UPPER)) * error
     return Difference(mean, error, (mean - half, mean + half), abs(mean) > max(half, 1e-9))

@@ -1,6 +1,7 @@
 """A Kalman filter of constant velocity that sees only positions: the baseline for tracks with noise and gaps.
 
-Its accelerations are white noise of 1 m²/s³. Only ratios to that matter, so a Setting has two numbers.
+Its acceleration is constant within a step, and drawn anew for each, so that it adds 1 m²/s² a second to the variance
+of the velocity. Only ratios to that matter, so a Setting has two numbers.
 """
 
 from typing import NamedTuple
@@ -10,9 +11,9 @@ from jaxtyping import Complex, Float
 
 Pasts = Complex[np.ndarray, "agents observed"]  # NaN where an agent was not seen
 
-_NOISES = np.geomspace(1e-3, 10, 25)
-_SPEEDS = (0.5, 2.0, 8.0, 32.0)
-_TUNED_ON = 2000  # agents, at most
+_NOISES = np.geomspace(1e-4, 10, 31)
+_SPEEDS = (0.5, 1.0, 2.0, 32.0)
+_TUNED_ON = 1500  # agents, at most
 _UNKNOWN = 1e12  # m², the variance of a position before it is first seen
 
 
@@ -36,7 +37,7 @@ def filtered(pasts: Pasts, step_seconds: float, setting: Setting) -> tuple[np.nd
     for point, is_seen in zip(measured.T, seen.T, strict=True):
         position = position + elapsed * velocity
         position_variance = (
-            position_variance + elapsed * (2 * covariance + elapsed * velocity_variance) + elapsed**3 / 3
+            position_variance + elapsed * (2 * covariance + elapsed * velocity_variance) + elapsed**3 / 4
         )
         covariance = covariance + elapsed * velocity_variance + elapsed**2 / 2
         velocity_variance = velocity_variance + elapsed

@@ -11,7 +11,7 @@ def textbook(past, noise, first_speed):
     """With matrices, for one axis of one track, from its first position on."""
     past = past[np.flatnonzero(~np.isnan(past))[0] :]
     move = np.array([[1, STEP], [0, 1]])
-    process = np.array([[STEP**3 / 3, STEP**2 / 2], [STEP**2 / 2, STEP]])
+    process = np.array([[STEP**3 / 4, STEP**2 / 2], [STEP**2 / 2, STEP]])
     state, covariance = np.array([past[0], 0]), np.diag([noise**2, first_speed**2])
     for point in past[1:]:
         state, covariance = move @ state, move @ covariance @ move.T + process

@@ -32,9 +32,9 @@ class EthUcy(Protocol):
         modes, _ = likeliest(forecast.trajectories[rows], forecast.probabilities[rows], self.modes)
         errors = np.abs(geometry.as_complex(modes - scene.future[tracks, None]))
         metres = {"min_ade_20": errors.mean(axis=-1).min(axis=1), "min_fde_20": errors[..., -1].min(axis=1)}
-        if not (scale := getattr(scene, "metres_per_pixel", None)):
+        if not scene.metres_per_pixel:
             return metres
-        return metres | {f"{key}_pixels": values / scale for key, values in metres.items()}
+        return metres | {f"{key}_pixels": values / scene.metres_per_pixel for key, values in metres.items()}
 
     def breakdown(self, keys: Collection[str]) -> dict[str, str]:
         return {"pixels": "_pixels"} if "min_ade_20_pixels" in keys else {}

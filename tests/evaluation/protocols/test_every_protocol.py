@@ -120,6 +120,13 @@ def test_a_spec_names_its_own_protocol():
         protocols.protocol_of(dataclasses.replace(WAYMO, protocol="lyft"))
 
 
+def test_errors_in_pixels_take_each_scenes_own_scale():
+    scenes = [dataclasses.replace(lanes_of_cars(ETH_UCY, [1]), metres_per_pixel=scale) for scale in (0.1, 0.5)]
+    found = evaluated(scenes, [shifted(scene, [[(2, 0)]]) for scene in scenes]).summary()
+    assert (found["min_fde_20"], found["min_fde_20_pixels"]) == pytest.approx((2, 12))
+    assert ["pixels", "12.000", "12.000"] in [line.split() for line in console.metrics("run", found).splitlines()]
+
+
 def test_a_dataset_chooses_a_protocol_by_name_and_needs_neither_headings_nor_sizes(monkeypatch):
     monkeypatch.setattr(protocols, "_BY_DATASET", dict(protocols._BY_DATASET))
     spec = dataclasses.replace(INTERACTION, name="drones")
