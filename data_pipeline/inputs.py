@@ -49,6 +49,7 @@ def read_scenes(
     origin: Sequence[float] | None = None,
     types: Pairs = "",
     together: bool = False,
+    topic: str = "",
 ) -> Scenes:
     """All scenes of the inputs, as a sequence that reads each when it is asked for. It takes slices.
 
@@ -72,10 +73,12 @@ def read_scenes(
         origin: the latitude and longitude where x and y are zero, for degrees in the tracks or in the map.
         types: what the table's own names of types mean, such as `{1: "car"}`.
         together: whether the files make one recording; of folders, those in each.
+        topic: that of the TrackedObjects in a ROS 2 bag, if it has several.
     """
     table = TableOptions(
         columns, _local(lanes), rate, stride, step, unit, y_down, compass, heading_degrees, origin, types, together
     )
+    table = dataclasses.replace(table, topic=topic)
     inputs = [os.path.expanduser(each) for each in (path, *others)]
     scenes = open_inputs(inputs, Source(_local(maps), split, table), spec)
     if spec and len(scenes):
@@ -144,7 +147,7 @@ def open_dataset(
 
 def open_inputs(inputs: Sequence[str], source: Source, spec: DatasetSpec | None = None) -> Scenes:
     """Raw scene files, folders and archives of them; one split of one store; or tables, which are cut to `spec`."""
-    if stores := [path for path in inputs if is_store(path)]:
+    if stores := [path for path in inputs if is_store(path) or _is_broken_store(Path(path))]:
         if len(inputs) > 1:
             raise InputError(f"{stores[0]} is a store, which must be the only input. Run once for each.")
         _refuse(stores[0], source.table.flags())
@@ -211,6 +214,14 @@ def open_scene(path: str, source: Source, scene_id: str | None = None, spec: Dat
 def _download(path: Path, source: Source) -> downloads.Download | None:
     """A table's flags say that the input is to be read as a table."""
     return downloads.owner(path, source.maps) if path.exists() and not source.table.flags() else None
+
+
+def _is_broken_store(path: Path) -> bool:
+    """`Store` names the remedy."""
+    if not any(os.path.exists(path / name) for name in ("unfinished", "dataset_info.json", "features.json")):
+        return False
+    names = {name for name in os.listdir(path) if not name.startswith(".")}
+    return names == {"unfinished"} or any(".array_record-" in name for name in names)
 
 
 def _is_csv(path: Path) -> bool:

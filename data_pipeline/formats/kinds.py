@@ -23,7 +23,8 @@ _BINARY = {
     rb"ARROW1|FEA1": f"an Arrow or Feather file. {_SAVE}",
     rb"MATLAB \d\.\d MAT": f"a MATLAB file. {_SAVE}",
     rb"SQLite format 3": f"an SQLite database. {_SAVE}",
-    rb"#ROSBAG|\x89MCAP": f"a ROS recording. {_SAVE}",
+    rb"#ROSBAG": "a bag of ROS 1. Convert it to ROS 2, with Autoware's TrackedObjects",
+    rb"\x89MCAP": "a ROS 2 bag. If it has tracks, end its name with .mcap",
     rb"%PDF-|\x89PNG|\xff\xd8\xff": "a document or a picture. Check that it is the right file",
 }
 _TEXT = {

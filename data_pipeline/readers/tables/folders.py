@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from data_pipeline.errors import InputError
-from data_pipeline.formats import archives, text
+from data_pipeline.formats import archives, bags, text
 from data_pipeline.readers import split_names
 from data_pipeline.readers.tables import forms
 from data_pipeline.readers.tables.options import TableOptions
@@ -27,23 +27,28 @@ class TableFile(NamedTuple):
 
 
 def candidates(folder: Path) -> Iterator[Path]:
-    """The files at any depth that may be tables, in the order of their names, but for hidden ones and Excel's locks."""
+    """The tables and bags at any depth, in the order of their names, but for hidden files and Excel's locks."""
     seen = set[str]()
     for place, folders, names in os.walk(folder, followlinks=True):
         if (real := os.path.realpath(place)) in seen or (seen and _STORE_MARKS & {*names, *folders}):
             folders.clear()
             continue
         seen.add(real)
+        if any(name.lower().endswith(bags.ENDINGS) for name in names) and bags.files(Path(place)):
+            names = []
+            yield Path(place)
         folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
         for name in sorted(names):
-            if text.plain_name(name).endswith(_SURELY + _PERHAPS) and not name.startswith((".", "~$")):
+            if text.plain_name(name).endswith(_SURELY + _PERHAPS + bags.ENDINGS) and not name.startswith((".", "~$")):
                 yield Path(place, name)
 
 
 def find_tables(inputs: Sequence[Path], options: TableOptions) -> list[TableFile]:
     found = []
     for path in inputs:
-        if path.is_dir() or archives.is_archive(path):
+        if path.is_dir() and bags.files(path):
+            found.append(TableFile(Path(os.path.abspath(path))))
+        elif path.is_dir() or archives.is_archive(path):
             found += _in_folder(path if path.is_dir() else archives.unpacked(path), options)
         elif not path.exists():
             raise InputError(f"{path} does not exist. Give a table, or a folder of them.")

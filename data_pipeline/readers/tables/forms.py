@@ -166,6 +166,7 @@ FORMS = (
     Form("INTERACTION", marks="track_id frame_id timestamp_ms agent_type x y vx vy", unit=1),
     Form("pNEUMA", marks=" ".join(wide_rows.PNEUMA), rate=1),
 )
+BAG = Form("Autoware's TrackedObjects", rate=1, unit=1)
 EXPECTED = tuple(name for form in FORMS for name in form.marks.split())
 
 

@@ -30,6 +30,7 @@ class TableOptions:
     origin: Sequence[float] | None = None
     types: Pairs = ""
     together: bool = False
+    topic: str = ""
 
     def __post_init__(self) -> None:
         for name in ("rate", "stride", "step"):

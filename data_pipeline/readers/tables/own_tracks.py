@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data_pipeline.errors import InputError
+from data_pipeline.formats import bags
 from data_pipeline.readers.base import WHOLE_TRACKS, RawDataset, RawScenes, file_stamp
 from data_pipeline.readers.split_names import SPLITS
 from data_pipeline.readers.tables import forms, motion, physics, sampling, splits, velocities, windows
@@ -149,7 +150,7 @@ def _open(
 
 
 def _fingerprint(tables: list[TableFile], options: TableOptions, spec: DatasetSpec) -> str:
-    paths = [file.path for file in tables]
+    paths = [path for file in tables for path in bags.files(file.path) or [file.path]]
     paths += [forms.meta_file(path, kind) for path in paths for kind in (forms.RECORDING_META, forms.TRACKS_META)]
     flags = dataclasses.replace(options, lanes=None)
     return files.fingerprint([file_stamp([*paths, options.lanes or ""]), repr(flags), str(spec)])
@@ -160,6 +161,8 @@ def _refuse_idle_flags(recordings: list[Recording], options: TableOptions) -> No
     for flag in {"--compass", "--heading-degrees"} & {*options.flags()}:
         if all(recording.rows.heading is None for recording in recordings):
             raise InputError(f"{path} has no column of headings for {flag}. Name it, as in --columns heading=NAME.")
+    if options.topic and not any(recording.reading.form == forms.BAG.name for recording in recordings):
+        raise InputError(f"{path} is no ROS 2 bag. Drop --topic.")
     in_degrees = any(recording.reading.frame.unit == DEGREES for recording in recordings)
     if options.origin is not None and not in_degrees and not options.lanes:
         raise InputError(f"{path} has no degrees, and there is no map. Drop --origin, or give --unit deg.")

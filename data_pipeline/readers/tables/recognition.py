@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from data_pipeline.errors import InputError
-from data_pipeline.formats import archives, table
+from data_pipeline.formats import archives, bags, table
 from data_pipeline.readers import argoverse1, argoverse2, layouts
 from data_pipeline.readers.argoverse1.reader import find_maps
 from data_pipeline.readers.tables import folders, track_columns
@@ -46,7 +46,7 @@ def _is_table(path: Path, has_flags: bool) -> bool | None:
     """An Argoverse file that has lost a column must not pass for a table without a map."""
     if argoverse2.recognises(path) or path.name.startswith("pruned_argoverse"):
         return False
-    if has_flags:
+    if has_flags or (bags.files(path) and not layouts.added_layout(str(path))):
         return True
     if layouts.added_layout(str(path)):
         return False

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from data_pipeline.errors import InputError
-from data_pipeline.formats import text
+from data_pipeline.formats import bags, text
 from data_pipeline.readers.tables import track_table
 from data_pipeline.readers.tables.folders import TableFile
 from data_pipeline.readers.tables.options import TableOptions
@@ -50,7 +50,7 @@ def read_recordings(
 
 
 def _size(file: TableFile) -> int:
-    return file.path.stat().st_size if file.path.exists() else 0
+    return sum(path.stat().st_size for path in bags.files(file.path) or [file.path] if path.exists())
 
 
 def _in_split(recording: Recording, file: TableFile) -> Recording:
@@ -73,7 +73,7 @@ def _sources(read: dict[TableFile, list[Recording]], together: bool) -> dict[Pat
     sources = {}
     for place, files in groups.items():
         own = Path(os.path.abspath(place if together or len(files) > 1 else files[0].path))
-        own = own if together and files[0].folder else own.with_name(text.stem(own))
+        own = own if (together and files[0].folder) or own.is_dir() else own.with_name(text.stem(own))
         if own in sources:
             raise InputError(f"{files[0].path}: another table in its folder has that name too. Give only one of them.")
         sources[own] = [recording for file in files for recording in read[file]]

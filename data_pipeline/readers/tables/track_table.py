@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_pipeline.errors import InputError
-from data_pipeline.formats import text, wide_rows
+from data_pipeline.formats import bags, text, wide_rows
 from data_pipeline.formats.headers import key
 from data_pipeline.formats.table import Labels, Source, Table, two_places
-from data_pipeline.readers.tables import forms, frames, parts, placeholders, values, velocities
+from data_pipeline.readers.tables import autoware, forms, frames, parts, placeholders, values, velocities
 from data_pipeline.readers.tables import track_columns as columns
 from data_pipeline.readers.tables.forms import Form
 from data_pipeline.readers.tables.options import TableOptions
@@ -30,6 +30,8 @@ log = logging.getLogger("jaxmotion")
 
 def open_table(path: Path, options: TableOptions, glance: bool = False) -> tuple[Source, Form]:
     chosen = options.chosen()
+    if bags.files(path):
+        return autoware.BagSource(path, columns.NAMES | chosen, options.topic), forms.BAG
     source = Source(path, columns.NAMES | chosen | {"forms": forms.EXPECTED}, limits.TABLE_BYTES, glance)
     form = forms.recognise(source)
     own = {column: (name, *columns.NAMES.get(column, ())) for column, name in form.columns.items()}
