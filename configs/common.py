@@ -8,6 +8,8 @@ from ml_collections import ConfigDict
 
 from data_pipeline.errors import InputError
 
+from .ranges import ABOVE_ZERO, BELOW_ONE, NOT_NEGATIVE, SHARE, Range, Ranges, at_least, each, one_of
+
 Variants = Mapping[str, Mapping[str, Any]]
 
 # For small data and small machines. The papers' recipes need tens of thousands of steps to get going.
@@ -57,6 +59,22 @@ FINETUNE = {
 
 # For a model that will run behind a tracker: docs/trackers.md.
 TRACKER = {"train.faults": 0.7}
+
+RANGES: Ranges = {
+    "seed": Range(lambda seed: 0 <= seed < 2**31, "a number below 2**31, and 0 or more"),
+    "precision": one_of("float32", "bfloat16", "tensorfloat32"),
+    **each(ABOVE_ZERO, "model", "modes width heads"),
+    **each(NOT_NEGATIVE, "model", "output_ramp output_init"),
+    "model.dropout": BELOW_ONE,
+    "optimizer.schedule": one_of("cosine_by_epoch", "cosine", "two_drops", "constant"),
+    "optimizer.learning_rate": ABOVE_ZERO,
+    **each(BELOW_ONE, "optimizer", "warmup beta1 beta2 average"),
+    **each(NOT_NEGATIVE, "optimizer", "weight_decay clip_norm"),
+    **each(ABOVE_ZERO, "train", "epochs batch_size pack_size log_every checkpoint_every max_bad_steps"),
+    **each(NOT_NEGATIVE, "train", "max_steps profile_steps fault_noise"),
+    "train.faults": SHARE,
+    "train.loader_workers": at_least(-1),
+}
 
 
 def base_config() -> ConfigDict:

@@ -9,6 +9,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from .common import TRACKER, Variants, base_config, finish
+from .ranges import ABOVE_ZERO, BELOW_ONE, NOT_NEGATIVE, SHARE, Ranges, at_least, each
 
 WORLDS = {"model.world_passes": 2, "graph.train_standing": True}
 _NO_RAMP = {"model.output_ramp": 0.0}  # for `short` and `quick`; Convoy corrects velocities, and has none
@@ -38,9 +39,20 @@ VARIANTS: Variants = {
     },
 }
 
+RANGES: Ranges = {
+    "graph.neighbours": ABOVE_ZERO,
+    "graph.piece_length": at_least(0.1),
+    **each(NOT_NEGATIVE, "graph", "lanes heading_distance unscored_weight"),
+    **each(BELOW_ONE, "graph", "scale_spread drop time_shift"),
+    **each(SHARE, "graph", "plan_share more_plans ego_plan_share"),
+    "model.width": at_least(2),
+    **each(ABOVE_ZERO, "model", "token_width passes unit"),
+    **each(NOT_NEGATIVE, "model", "encoder_layers world_passes"),
+}
 
-def with_recipe(recipe: Mapping[str, Any], variants: str) -> ConfigDict:
-    """`recipe` is what another dataset changes."""
+
+def with_recipe(recipe: Mapping[str, Any], variants: str = "") -> ConfigDict:
+    """Convoy's config, with the dotted fields of `recipe` changed or added, and then with the variants."""
     config = base_config()
     graph = config.graph
     graph.neighbours = 8

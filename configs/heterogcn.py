@@ -8,6 +8,7 @@ Published, on the Argoverse 1 test set: minADE 0.82, minFDE 1.19, miss rate 0.12
 from ml_collections import ConfigDict
 
 from .common import QUICK_AGENTS, Variants, finish, switches_off
+from .ranges import ABOVE_ZERO, NOT_NEGATIVE, Ranges, each
 
 VARIANTS: Variants = {
     # Table III
@@ -33,6 +34,14 @@ QUICK = {
     "model.temperature": 1.0,
     "train.pack_size": 8,
     "train.epochs": 8,
+}
+
+RANGES: Ranges = {
+    "graph.focal_weight": NOT_NEGATIVE,
+    **each(ABOVE_ZERO, "graph", "snapshot_steps lane_spacing nearest_lanes"),
+    **each(NOT_NEGATIVE, "graph", "lane_radius standing_speed least_depth most_depth agent_distance"),
+    **each(NOT_NEGATIVE, "model", "convolutions goal_weight regression_weight score_weight margin"),
+    "model.temperature": ABOVE_ZERO,
 }
 
 

@@ -8,6 +8,7 @@ Published, on Argoverse 1 validation: minADE 0.69, minFDE 1.03, miss rate 0.10.
 from ml_collections import ConfigDict
 
 from .common import QUICK_AGENTS, Variants, finish, switches_off
+from .ranges import NOT_NEGATIVE, Ranges, each
 
 VARIANTS: Variants = {
     # Table 1
@@ -38,6 +39,12 @@ QUICK_SHARED = {
     "train.epochs": 8,
 }
 QUICK = {**QUICK_SHARED, "model.curve_degree": 5}
+
+RANGES: Ranges = {
+    "graph.focal_weight": NOT_NEGATIVE,
+    **each(NOT_NEGATIVE, "graph", "radius heading_distance vector_length most_neighbours most_lane_vectors"),
+    **each(NOT_NEGATIVE, "model", "temporal_layers global_layers curve_degree"),
+}
 
 
 def get_config(variants: str = "") -> ConfigDict:

@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 
 from . import common
 from .common import SHORT, Variants, base_config, finish
+from .ranges import ABOVE_ZERO, NOT_NEGATIVE, Ranges, each
 
 VARIANTS: Variants = {
     "no_mirror": {"graph.mirror": False},
@@ -23,6 +24,13 @@ VARIANTS: Variants = {
 QUICK = {"model.offsets": False, "model.curve_degree": 5, "train.epochs": 40}
 # `quick`, for a minute or two on simulated traffic
 DEMO = {**common.QUICK, **QUICK, "graph.lanes": 16, "graph.neighbours": 4, "train.epochs": 14, "train.batch_size": 16}
+
+RANGES: Ranges = {
+    "graph.focal_weight": NOT_NEGATIVE,
+    "graph.patch_steps": ABOVE_ZERO,
+    **each(NOT_NEGATIVE, "graph", "neighbours lanes heading_distance"),
+    **each(NOT_NEGATIVE, "model", "temporal_layers curve_degree"),
+}
 
 
 def get_config(variants: str = "") -> ConfigDict:

@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 
 from . import hivt_64
 from .common import Variants, finish, switches_off
+from .ranges import NOT_NEGATIVE, SHARE, Ranges, each
 
 _ONE_STAGE = {"graph.second_stage": False}
 _AS_HIVT = {**_ONE_STAGE, "graph.near_lane_radius": 0.0, "graph.near_agent_radius": 50.0}
@@ -34,6 +35,14 @@ QUICK = {
     "graph.most_near_lane_vectors": 8,
     "model.width": 64,
     "model.temporal_layers": 2,
+}
+
+RANGES: Ranges = {
+    **hivt_64.RANGES,
+    **each(NOT_NEGATIVE, "graph", "near_agent_radius near_lane_radius least_interval least_travel"),
+    "graph.most_near_lane_vectors": NOT_NEGATIVE,
+    "graph.lane_budget": SHARE,
+    "model.lanelet_threshold": NOT_NEGATIVE,
 }
 
 

@@ -15,6 +15,7 @@ COMMANDS = {
     "inspect": "what scenes hold: counts, types, speeds, gaps and noise",
     "train": "train a model, or resume",
     "eval": "a run's metrics",
+    "calibrate": "make a model's regions hold the truth as often as they say",
     "predict": "write a run's forecasts to a file",
     "score": "the metrics of anybody's forecast file",
     "table": "means over seeds and comparisons, for a paper",

@@ -4,6 +4,7 @@ from data_pipeline.errors import InputError
 from data_pipeline.formats.text import read_bytes
 from data_pipeline.graphs import geometry
 from data_pipeline.graphs.base import Array, Edges, Frames, GraphBuilder, Reference, Targets, Tiles
+from data_pipeline.graphs.convoy import ConvoyGraphBuilder
 from data_pipeline.graphs.hivt import own_frames
 from data_pipeline.readers.base import RawDataset, RawScenes, file_stamp
 from data_pipeline.readers.downloads import Download
@@ -13,16 +14,22 @@ from data_pipeline.readers.registry import add_reader
 from data_pipeline.scene import AgentType, Category, DatasetSpec, Lanes, Light, Polylines, Scene, Tracks
 from jaxmotion.checks.properties import CheckFailed, check_model
 from jaxmotion.configs.common import Variants, base_config, finish
+from jaxmotion.configs.convoy import with_recipe as convoy_config
+from jaxmotion.evaluation.own_metrics import register_metric
 from jaxmotion.evaluation.protocols import choose_protocol
-from jaxmotion.forecast import Output
 from jaxmotion.layers.basic import MLP, LayerNorm, Linear
 from jaxmotion.layers.embedding import Embedding
 from jaxmotion.layers.encoders import Interaction
 from jaxmotion.layers.temporal import TemporalEncoder
 from jaxmotion.models import register_model
 from jaxmotion.models.base import Model, Terms, ramped
+from jaxmotion.models.convoy.decoder import Decoded
+from jaxmotion.models.convoy.decoder import Decoder as ConvoyDecoder
+from jaxmotion.models.convoy.layers import Context
+from jaxmotion.models.convoy.network import Convoy
 from jaxmotion.models.laplace import LaplaceModel, positive_scale
 from jaxmotion.ops.dropout import Dropout
+from jaxmotion.output import Output, WorldOutput
 
 __all__ = [
     "MLP",
@@ -30,7 +37,12 @@ __all__ = [
     "Array",
     "Category",
     "CheckFailed",
+    "Context",
+    "Convoy",
+    "ConvoyDecoder",
+    "ConvoyGraphBuilder",
     "DatasetSpec",
+    "Decoded",
     "Dropout",
     "Edges",
     "Embedding",
@@ -56,8 +68,10 @@ __all__ = [
     "Tiles",
     "Tracks",
     "Variants",
+    "WorldOutput",
     "base_config",
     "check_model",
+    "convoy_config",
     "file_stamp",
     "finish",
     "geometry",
@@ -65,6 +79,7 @@ __all__ = [
     "positive_scale",
     "ramped",
     "read_bytes",
+    "register_metric",
     "register_model",
     "register_reader",
 ]
@@ -76,10 +91,10 @@ def register_reader(reader: Layout | Download, protocol: str | None = None) -> N
     Args:
         reader: a `FileReader`, or an object or a module of one of the two forms in docs/extending.md.
         protocol: how the dataset that the reader's `SPEC` names is scored: as `argoverse`, which is the default,
-            `interaction`, `eth_ucy` or `waymo`. Training and evaluating on its store then need the plugin too.
+            `interaction`, `eth_ucy`, `waymo` or `nuscenes`. Its store remembers that.
     """
     if protocol is not None:
         if not hasattr(reader, "SPEC"):
             raise InputError(f"{reader!r} has no SPEC. Give it one, so that its protocol has a dataset to go with.")
         choose_protocol(reader.SPEC.name, protocol)
-    add_reader(reader)
+    add_reader(reader, protocol)

@@ -62,17 +62,6 @@ class Epochs:
         return list(dict.fromkeys(tuple(self.plan(epoch).shape(inside).tolist()) for epoch, inside in places))
 
 
-def in_blocks(sizes: Sizes, pack_scenes: int, packs_per_step: int) -> list[list[Step]]:
-    """Steps that see each scene once. Each block covers a run of consecutive scenes, so results can stream."""
-    budgets = planning.inference_budgets(sizes, pack_scenes, packs_per_step)
-    count = -(-len(sizes) // max(1024, 8 * pack_scenes * packs_per_step))
-    blocks = []
-    for scenes in np.array_split(np.arange(len(sizes)), count):
-        plan = planning.plan_inference(sizes[scenes], budgets, packs_per_step)
-        blocks.append([Step([scenes[pack] for pack in plan.packs(s)], plan.shape(s)) for s in range(plan.steps)])
-    return blocks
-
-
 class Member(NamedTuple):
     """A scene of a batch, and where its forecast rows lie."""
 

@@ -44,8 +44,10 @@ def moved(points: np.ndarray, angle: float, shift: complex) -> np.ndarray:
 def moved_scene(scene: Scene, angle: float, shift: complex) -> Scene:
     """Turned about the map's origin, then shifted."""
     tracks = scene.tracks
-    if tracks.heading is not None and tracks.velocity is not None:
-        tracks = dataclasses.replace(tracks, heading=tracks.heading + angle, velocity=moved(tracks.velocity, angle, 0))
+    if tracks.heading is not None:
+        tracks = dataclasses.replace(tracks, heading=tracks.heading + angle)
+    if tracks.velocity is not None:
+        tracks = dataclasses.replace(tracks, velocity=moved(tracks.velocity, angle, 0))
     scene = _with_lane_points(scene, moved(scene.lanes.centrelines.points, angle, shift))
     stop_lines = Polylines(moved(scene.stop_lines.points, angle, shift), scene.stop_lines.lengths)
     scene = dataclasses.replace(scene, tracks=tracks, stop_lines=stop_lines)
@@ -69,6 +71,11 @@ def _thinned(scene: Scene, every: int) -> Scene:
     return with_positions(scene, np.where(kept[..., None], scene.tracks.position, np.nan))
 
 
+def _without(scene: Scene, *fields: str) -> Scene:
+    missing: dict = dict.fromkeys(fields)
+    return dataclasses.replace(scene, tracks=dataclasses.replace(scene.tracks, **missing))
+
+
 def _with_lanes_of_no_length(scene: Scene) -> Scene:
     lines = scene.lanes.centrelines
     return _with_lane_points(scene, np.repeat(lines.points[lines.starts], lines.lengths, axis=0))
@@ -79,6 +86,8 @@ ODD_SCENES: dict[str, Callable[[Scene], Scene]] = {
     "tracks of one row": lambda scene: _thinned(scene, every=len(scene.timestamps)),
     "gaps": lambda scene: _thinned(scene, every=3),
     "lanes of no length": _with_lanes_of_no_length,
+    "velocities without headings": lambda scene: _without(scene, "heading"),
+    "only positions": lambda scene: _without(scene, "heading", "velocity", "size"),
     "one agent": lambda scene: with_tracks(scene, [scene.focal]),
     "no map": lambda scene: dataclasses.replace(scene, lanes=Lanes.empty()),
     "no lane in reach": lambda scene: with_positions(scene, scene.tracks.position + 1000),

@@ -18,6 +18,7 @@ from jaxmotion.models.weights import Architecture, Params
 from jaxmotion.ops.dropout import Dropout
 
 ByTrack = dict[str, tuple[np.ndarray, np.ndarray]]  # positions in the map frame, and logits
+Parts = dict[str, ByTrack]  # the modes, and the worlds if there are any
 
 
 def one_pack(graphs: Sequence[Graph], budgets: Budgets, builder: GraphBuilder) -> Graph:
@@ -52,13 +53,21 @@ class Probe:
         return one_pack(graphs, budgets, self.builder)
 
     def forecast(self, *scenes: Scene, budgets: Budgets | None = None) -> ByTrack:
+        """The modes of the last scene of the pack."""
+        return self.parts(*scenes, budgets=budgets)["modes"]
+
+    def parts(self, *scenes: Scene, budgets: Budgets | None = None) -> Parts:
         """For the last scene of the pack."""
         output = jax.device_get(self.apply(self.params, self.pack(scenes, budgets)))
         *others, frames = (self.builder(scene)[1] for scene in scenes)
         first = sum(len(other.tracks) for other in others)
         rows = slice(first, first + len(frames.tracks))
         ids = [scenes[-1].tracks.ids[track] for track in frames.tracks]
-        return dict(zip(ids, zip(frames.to_map(output.positions[rows]), output.logits[rows], strict=True), strict=True))
+        return {
+            name: dict(zip(ids, zip(frames.to_map(part.positions[rows]), part.logits[rows], strict=True), strict=True))
+            for name, part in {"modes": output, "worlds": output.worlds}.items()
+            if part is not None
+        }
 
     def _apply(self, params: Params, pack: Graph) -> Output:
         return self.architecture.bind(params)(pack, Dropout())

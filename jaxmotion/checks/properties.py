@@ -8,10 +8,10 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from data_pipeline.errors import InputError
-from data_pipeline.readers import simulated
 from data_pipeline.scene import Scene, Scenes
 from jaxmotion.checks import changed_scenes
-from jaxmotion.checks.probe import ByTrack, Probe
+from jaxmotion.checks.probe import ByTrack, Parts, Probe
+from jaxmotion.checks.samples import sample_scenes
 from jaxmotion.converters.exporting import export_run
 from jaxmotion.inference.exported import ExportFolder
 from jaxmotion.inference.stablehlo import StableHloExport
@@ -43,7 +43,7 @@ def check_model(
     """
     if unknown := sorted({*skip} - {*CHECKS}):
         raise InputError(f"There is no check {unknown[0]!r} to skip. Choose from: {', '.join(CHECKS)}.")
-    scenes = simulated.dataset(val=SAMPLES).splits["val"] if scenes is None else scenes
+    scenes = sample_scenes(SAMPLES) if scenes is None else scenes
     samples = [scenes[index] for index in range(min(len(scenes), SAMPLES))]
     if len(samples) < SAMPLES or not all(scene.has_truth for scene in samples):
         raise InputError(f"The checks need {SAMPLES} scenes with their futures. Give more, or none.")
@@ -72,11 +72,18 @@ def require_same(first: ByTrack, second: ByTrack, tolerance: float, change: str 
                 raise CheckFailed(f"{change} moves the {what} of track {track} by {gap:.2g}. {cure}")
 
 
+def _require_same_parts(first: Parts, second: Parts, tolerance: float, change: str, cure: str) -> None:
+    for name in first:
+        require_same(
+            first[name], second[name], tolerance, change if name == "modes" else f"in the worlds, {change}", cure
+        )
+
+
 def padding(probe: Probe) -> None:
     scene, *others = probe.samples[:3]
     cure = "Mask the rows of zeros that pad a pack, and name every field of row numbers in `references`."
-    alone = probe.forecast(scene)
-    require_same(alone, probe.forecast(*others, scene), probe.tolerance, "sharing a pack with other scenes", cure)
+    alone = probe.parts(scene)
+    _require_same_parts(alone, probe.parts(*others, scene), probe.tolerance, "sharing a pack with other scenes", cure)
 
     model = probe.architecture.bind(probe.params)
     sums_and_counts = jax.jit(lambda output, targets: (model.loss_sums(output, targets), model.loss_counts(targets)))
@@ -91,16 +98,16 @@ def padding(probe: Probe) -> None:
 
 def order(probe: Probe) -> None:
     for seed, scene in enumerate(probe.samples[:_TRIALS]):
-        shuffled = probe.forecast(changed_scenes.shuffled(scene, np.random.default_rng(seed)))
+        shuffled = probe.parts(changed_scenes.shuffled(scene, np.random.default_rng(seed)))
         cure = "Break ties by geometry, not by row."
-        require_same(probe.forecast(scene), shuffled, probe.tolerance, "reordering tracks and lanes", cure)
+        _require_same_parts(probe.parts(scene), shuffled, probe.tolerance, "reordering tracks and lanes", cure)
 
 
 def future(probe: Probe) -> None:
-    scene = probe.samples[0]
-    withheld = probe.forecast(changed_scenes.without_future(scene))
-    cure = "Build inputs from `scene.past` alone, and read `targets` only in the loss."
-    require_same(probe.forecast(scene), withheld, 0, "withholding the future", cure)
+    cure = "Build inputs from the steps up to `scene.now` alone, and read `targets` only in the loss."
+    for scene in probe.samples[:_TRIALS]:
+        withheld = probe.parts(changed_scenes.without_future(scene))
+        _require_same_parts(probe.parts(scene), withheld, 0, "withholding the future", cure)
 
 
 def frame(probe: Probe) -> None:
@@ -110,12 +117,14 @@ def frame(probe: Probe) -> None:
         angle = random.uniform(0, 2 * np.pi)
         shift = complex(*random.uniform(-5e6, 5e6, 2))
         expected = {
-            track: (changed_scenes.moved(positions, angle, shift), logits)
-            for track, (positions, logits) in probe.forecast(scene).items()
+            name: {
+                track: (changed_scenes.moved(points, angle, shift), logits) for track, (points, logits) in own.items()
+            }
+            for name, own in probe.parts(scene).items()
         }
-        found = probe.forecast(changed_scenes.moved_scene(scene, angle, shift))
+        found = probe.parts(changed_scenes.moved_scene(scene, angle, shift))
         cure = "Make features relative and turn them into an agent's frame, in float64."
-        require_same(expected, found, 5 * probe.tolerance, "turning and shifting the map", cure)
+        _require_same_parts(expected, found, 5 * probe.tolerance, "turning and shifting the map", cure)
 
 
 def odd_scenes(probe: Probe) -> None:

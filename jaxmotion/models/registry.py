@@ -29,6 +29,12 @@ class Entry(NamedTuple):
         return isinstance(self.config, str) and self.network.__module__.startswith("jaxmotion.models.")
 
     @property
+    def family(self) -> str | None:
+        """The name of our model that this is, or whose network it subclasses. It shares that one's dataset defaults."""
+        ours = {entry.network: name for name, entry in MODELS.items() if entry.built_in}
+        return next((ours[network] for network in self.network.__mro__ if network in ours), None)
+
+    @property
     def plugin(self) -> str | None:
         """What a user gives as --plugin to get this model."""
         return None if self.built_in else plugins.origin(self.network if isinstance(self.config, str) else self.config)
@@ -46,8 +52,8 @@ def register_model(
         name: the value of `config.model.name`. `--config NAME` then gives the model's config.
         builder: a frozen dataclass that turns a Scene into a graph. Its fields are `spec` and those of `config.graph`.
         network: a `Model` that takes packs of those graphs.
-        config: `get_config(variants="")`, or the name of a shipped config. A field that an older run lacks takes
-            its value from it.
+        config: `get_config(variants="")`, or the name of a shipped config, such as `convoy`. A field that an older run
+            lacks takes its value from it.
         focal_only: whether the graph has a row for the focal agent alone. Other agents then take a pass each.
     """
     if not re.fullmatch(r"\w+", name):

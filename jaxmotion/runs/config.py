@@ -20,31 +20,16 @@ from data_pipeline.errors import InputError
 from data_pipeline.system.files import PathLike
 
 _PACKAGE = "jaxmotion.configs"
-_CHOICES = {
-    "precision": ("float32", "bfloat16", "tensorfloat32"),
-    "optimizer.schedule": ("cosine_by_epoch", "cosine", "two_drops", "constant"),
-    "model.goal_source": ("both", "context", "agent"),
-}
-_POSITIVE = (
-    *("model.width", "model.heads", "model.modes", "model.temperature", "model.input_unit", "model.polyline_layers"),
-    *("graph.patch_steps", "graph.group_steps", "graph.snapshot_steps", "graph.lane_spacing", "graph.nearest_lanes"),
-    *("optimizer.learning_rate", "train.epochs", "train.batch_size", "train.pack_size", "train.log_every"),
-    *("train.checkpoint_every", "train.max_bad_steps"),
-)
-_BELOW_ONE = (
-    *("graph.scale_spread", "model.dropout", "optimizer.warmup", "optimizer.beta1", "optimizer.beta2"),
-    *("optimizer.average", "graph.time_shift"),
-)
 
 
 def shared(module: str = "common") -> Any:
-    """A module of the configs package that is not an experiment."""
+    """A module of the configs package."""
     return importlib.import_module(f"{_PACKAGE}.{module}")
 
 
 def shipped_configs() -> list[str]:
     modules = pkgutil.iter_modules(importlib.import_module(_PACKAGE).__path__)
-    return sorted(module.name for module in modules if module.name not in ("common", "datasets"))
+    return sorted(module.name for module in modules if module.name not in ("common", "datasets", "ranges"))
 
 
 def load_config(name: PathLike, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
@@ -73,7 +58,10 @@ def override(config: ConfigDict, values: Mapping[str, Any]) -> None:
             close = difflib.get_close_matches(field, fields, cutoff=0.5)
             cure = f"Did you mean {' or '.join(close)}?" if close else f"The fields are: {', '.join(fields)}."
             raise InputError(f"--config.{field}: there is no such field. {cure}")
-        config.update_from_flattened_dict({field: _convert(field, value, fields[field])})
+        try:
+            config.update_from_flattened_dict({field: _convert(field, value, fields[field])})
+        except TypeError:
+            raise InputError(f"config.{field} is {value!r}. Give a value like {fields[field]!r}.") from None
     if "pinned" in config:
         config.pinned = tuple(sorted({*config.pinned, *values} - {"pinned"}))
     _check(flatten(config.to_dict()))
@@ -100,8 +88,7 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 def _get_config(source: str) -> Callable[..., ConfigDict]:
     if source in shipped_configs():
         return importlib.import_module(f"{_PACKAGE}.{source}").get_config
-    models = getattr(sys.modules.get("jaxmotion.models"), "MODELS", {})  # a plugin has imported them, if there is one
-    plugins = {name: entry.config for name, entry in models.items() if callable(entry.config)}
+    plugins = {name: _config_of(name, entry.config) for name, entry in _registered().items() if not entry.built_in}
     if source in plugins:
         return plugins[source]
     # Loaded as a member of the configs package, so that a copy of a shipped file works from anywhere.
@@ -116,6 +103,29 @@ def _get_config(source: str) -> Callable[..., ConfigDict]:
     if not hasattr(module, "get_config"):
         raise InputError(f"{source} defines no get_config(variants). Start from a copy of a shipped config.")
     return module.get_config
+
+
+def _registered() -> Mapping[str, Any]:
+    """The table of models, if it is imported. A plugin has imported it."""
+    return getattr(sys.modules.get("jaxmotion.models"), "MODELS", {})
+
+
+def _config_of(model: str, config: str | Callable[..., ConfigDict]) -> Callable[..., ConfigDict]:
+    """A plugin's own function, or the shipped config that it has named, as that of its model."""
+    if callable(config):
+        return config
+
+    def get_config(variants: str = "") -> ConfigDict:
+        shipped = load_config(",".join([config, variants]) if ":" in config else f"{config}:{variants}")
+        shipped.model.name = model
+        return shipped
+
+    return get_config
+
+
+def _family(model: str) -> str:
+    """The name of our model that this one is, or is a subclass of; or else its own."""
+    return (model in _registered() and _registered()[model].family) or model
 
 
 def _convert(field: str, value: Any, current: Any) -> Any:
@@ -150,11 +160,13 @@ def _add_newer_fields(config: ConfigDict) -> None:
 
 
 @functools.cache
-def _our_fields(model: str) -> set[str]:
-    """Those whose ranges we know: of the shipped configs of this model, or else those that all models have."""
-    configs = (_get_config(name)() for name in shipped_configs())
-    own = (field for config in configs if config.model.name == model for field in flatten(config.to_dict()))
-    return {*own, *flatten(shared().base_config().to_dict()), "model.width", "model.heads"}
+def ranges_of(model: str) -> dict[str, Any]:
+    """By field: those that all models have, and those beside the shipped configs of this one."""
+    ranges = dict(shared().RANGES)
+    for name in shipped_configs():
+        if hasattr(shared(name), "RANGES") and shared(name).get_config().model.name == model:
+            ranges |= shared(name).RANGES
+    return ranges
 
 
 def _check(fields: Mapping[str, Any]) -> None:
@@ -164,19 +176,12 @@ def _check(fields: Mapping[str, Any]) -> None:
 
     if missing := [field for field in ("seed", "model.name") if field not in fields]:
         raise InputError(f"The config lacks {missing[0]}. Start from base_config(), and set model.name.")
-    ours = _our_fields(fields["model.name"])
+    ranges = ranges_of(_family(fields["model.name"]))
     for field, value in fields.items():
-        if field not in ours:
-            require(not isinstance(value, float) or math.isfinite(value), field, "a finite number")
-        elif field in _CHOICES:
-            require(value in _CHOICES[field], field, " or ".join(_CHOICES[field]))
-        elif isinstance(value, int | float) and field != "train.loader_workers":
-            require(math.isfinite(value) and value >= 0, field, "a finite number, 0 or more")
-            require(value > 0 or field not in _POSITIVE, field, "a number above 0")
-            require(value < 1 or field not in _BELOW_ONE, field, "a number below 1")
-    require(fields["seed"] < 2**31, "seed", "a number below 2**31")
+        if field in ranges and isinstance(value, int | float | str):
+            require(ranges[field].holds(value), field, ranges[field].wanted)
+        require(not isinstance(value, float) or math.isfinite(value), field, "a finite number")
     width = fields.get("model.width")
     heads = fields.get("model.heads", 1)
     if isinstance(width, int) and isinstance(heads, int):
-        require(width % 2 == 0 or "model.polyline_layers" not in ours, "model.width", "an even number")
         require(width % heads == 0, "model.width", f"a multiple of model.heads, which is {heads}")

@@ -11,7 +11,15 @@ from data_pipeline.errors import InputError
 from jaxmotion.runs.config import flatten, load_config
 
 # By model, a shipped config that has all its fields. `ftgn:backbone_only` gives VectorNet those of FTGN.
-_CONFIGS = {"hivt": "hivt_64", "tsgn": "tsgn", "vectornet": "ftgn", "ftgn": "ftgn", "heterogcn": "heterogcn"}
+_CONFIGS = {
+    "convoy": "convoy",
+    "hivt_fast": "hivt_64_fast",
+    "hivt": "hivt_64",
+    "tsgn": "tsgn",
+    "vectornet": "ftgn",
+    "ftgn": "ftgn",
+    "heterogcn": "heterogcn",
+}
 
 
 def require_all_used(config: ConfigDict) -> None:
@@ -38,14 +46,32 @@ def _ignored(config: ConfigDict) -> Iterator[tuple[str, str]]:
     """Fields, and when they have no effect."""
     model = config.model
     graph = config.graph
-    if not model.distance_loss:
+    if not config.train.faults:
+        yield "train.fault_noise", "without train.faults"
+    if not model.get("distance_loss", True) and model.name != "hivt_fast":
         yield "graph.focal_weight", "without model.distance_loss"
     if model.name in ("vectornet", "ftgn", "heterogcn"):
         yield "model.dropout", f"in {model.name}, which has no dropout"
     if model.name in ("vectornet", "ftgn") and not graph.other_viewpoints:
         yield "graph.focal_weight", "without graph.other_viewpoints"
-    rules = {"hivt": _hivt, "tsgn": _tsgn, "vectornet": _vectornet, "ftgn": _ftgn, "heterogcn": _heterogcn}
-    yield from rules[model.name](model, graph)
+    rules = {
+        "convoy": _convoy,
+        "hivt": _hivt,
+        "tsgn": _tsgn,
+        "vectornet": _vectornet,
+        "ftgn": _ftgn,
+        "heterogcn": _heterogcn,
+    }
+    if rule := rules.get(model.name):
+        yield from rule(model, graph)
+
+
+def _convoy(model: ConfigDict, graph: ConfigDict) -> Iterator[tuple[str, str]]:
+    yield "model.output_ramp", "in convoy, which corrects velocities"
+    if not graph.lanes:
+        yield "graph.piece_length", "without graph.lanes"
+    if not graph.plan_share:
+        yield "graph.more_plans", "without graph.plan_share"
 
 
 def _hivt(model: ConfigDict, graph: ConfigDict) -> Iterator[tuple[str, str]]:
