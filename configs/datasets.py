@@ -1,4 +1,4 @@
-"""What a dataset changes in the config of any of our models, by the name in its spec.
+"""What a dataset changes in the config of any of our models, by the name in its spec, or else by its protocol.
 
 A value is taken if the config has the field, no variant has changed it, and no override has set it. The number of
 modes comes from the dataset's protocol.

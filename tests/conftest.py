@@ -74,6 +74,17 @@ def trained(store, tmp_path_factory):
     return workdir
 
 
+@pytest.fixture(scope="session")
+def tracker_run(store, tmp_path_factory):
+    """The folder of a tiny Convoy with worlds and regions. Tests must not change it."""
+    from tests.helpers import train
+
+    workdir = tmp_path_factory.mktemp("tracker")
+    fields = {"train.epochs": 6, "train.pack_size": 8, "model.world_passes": 1, "optimizer.learning_rate": 1e-2}
+    assert train(store, workdir, fields, "convoy_interaction:tracker") == 0
+    return workdir
+
+
 @pytest.fixture
 def argoverse_run(trained, tmp_path):
     """The trained run, relabelled for Argoverse 1, whose horizons it shares."""

@@ -12,6 +12,7 @@ from data_pipeline.readers import simulated
 from data_pipeline.readers.argoverse1.maps import MAP_FILES
 from data_pipeline.scene import AgentType, Category, Lanes, Link, Polylines, Scene, Tracks, Turn
 from jaxmotion.__main__ import main
+from jaxmotion.checks import samples
 from jaxmotion.checks.probe import Probe
 from jaxmotion.checks.properties import require_same
 from jaxmotion.runs.checkpoints import Checkpoints
@@ -90,7 +91,7 @@ def assert_same_arrays(first, second):
 
 @functools.cache
 def sample_scenes():
-    return list(simulated.dataset(val=5).splits["val"])
+    return samples.sample_scenes(5)
 
 
 class Network(Probe):

@@ -22,10 +22,10 @@ def for_dataset(config: ConfigDict, spec: DatasetSpec, *others: DatasetSpec) -> 
     entry = models.entry(config.model.name)
     wanted = {"model.modes": max(protocol_of(each).modes for each in specs)}
     recipes = [shared().base_config()]
-    if entry.built_in:
+    if entry.family:
         defaults = [shared("datasets").DEFAULTS.get(each.name, {}) for each in specs]
         wanted |= {field: value for field, value in defaults[0].items() if all(d.get(field) == value for d in defaults)}
-        recipes = [load_config(f"{entry.config}:{recipe}") for recipe in ("", "quick")]
+        recipes = [load_config(f"{models.entry(entry.family).config}:{recipe}") for recipe in ("", "quick")]
     fields = flatten(config.to_dict())
     # A field is the user's choice if it was overridden, or has a value that no recipe gives it.
     untouched = {

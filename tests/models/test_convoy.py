@@ -14,6 +14,7 @@ from jaxmotion.checks.probe import one_pack
 from jaxmotion.converters.exporting import export_run
 from jaxmotion.evaluation.joint import worlds_of
 from jaxmotion.forecast import Forecast, Output, WorldOutput
+from jaxmotion.inference.any_clock import AnyClock
 from jaxmotion.inference.ensemble import merge
 from jaxmotion.inference.exported import ExportFolder
 from jaxmotion.inference.packed import Forecaster
@@ -38,7 +39,7 @@ def network():
 
 @pytest.fixture(scope="module")
 def forecaster(network):
-    return Forecaster(network.architecture, network.params, typical_size=network.budgets.tolist())
+    return AnyClock(Forecaster(network.architecture, network.params, typical_size=network.budgets.tolist()))
 
 
 @pytest.mark.slow
@@ -55,7 +56,7 @@ def test_it_equals_its_plain_twin(network, scenes, with_plan):
     graph = network.builder.with_plans(graph, {1: graph.targets.future[1]} if with_plan else {})
     output = network.apply(network.params, one_pack([graph], network.budgets, network.builder))
     twin = Twin(network.params, network.config, SPEC, graph)
-    for name, found in {"modes": output[:2], "worlds": output.worlds}.items():
+    for name, found in {"marginal_decoder": output[:2], "joint_decoder": output.worlds[:3]}.items():
         for mode in range(2):
             for array, expected in zip(found, twin.decoded(name, mode), strict=True):
                 np.testing.assert_allclose(array[: len(frames.tracks), mode], expected, atol=2e-3)
@@ -96,8 +97,8 @@ def test_the_mirrored_graph_is_that_of_the_mirrored_scene(scenes):
 def test_training_gives_one_agents_true_future_and_leaves_it_out_of_the_loss(scenes):
     giving = builder(plan_share=0.999)
     graph = giving.augmented(giving(scenes[0])[0], np.random.default_rng(0))
-    (row,) = np.flatnonzero(graph.agents.given)
-    np.testing.assert_array_equal(graph.agents.plan, graph.targets.future * graph.agents.given[:, None, None])
+    (row,) = np.flatnonzero(graph.agents.has_plan)
+    np.testing.assert_array_equal(graph.agents.plan, graph.targets.future * graph.agents.has_plan[:, None, None])
     assert graph.targets.weights[row] == 0 < graph.targets.weights.sum()
 
 
@@ -105,15 +106,15 @@ def test_more_plans_give_that_share_of_the_other_agents_on_average(scenes):
     giving = builder(plan_share=0.999, more_plans=0.5)
     graph, _ = giving(scenes[0])
     others = graph.targets.counted.all(axis=1).sum() - 1
-    given = [giving.augmented(graph, np.random.default_rng(seed)).agents.given.sum() for seed in range(300)]
+    given = [giving.augmented(graph, np.random.default_rng(seed)).agents.has_plan.sum() for seed in range(300)]
     assert (np.mean(given) - 1) / others == pytest.approx(0.25, abs=0.06)
 
 
 def test_a_scene_has_one_winning_world_while_each_agent_has_its_own_mode():
     errors = np.array([[1.0, 4.0], [7.0, 2.0], [5.0, 6.0]])  # of three agents; the first two share a scene
     positions = np.zeros((1, 3, 2, 4, 2)) + errors[..., None, None] * [1, 0]
-    logits, leader = np.zeros((3, 2)), np.array([0, 0, 2])
-    targets = Targets(np.zeros((3, 4, 2)), np.ones((3, 4), bool), np.ones(3), np.zeros((3, 4, 2)), leader)
+    logits, scene_index = np.zeros((3, 2)), np.array([0, 0, 2])
+    targets = Targets(np.zeros((3, 4, 2)), np.ones((3, 4), bool), np.ones(3), np.zeros((3, 4, 2)), scene_index)
     worlds = WorldOutput(positions[0], logits, np.zeros((3, 2, 4)))
     output = Output(positions[0], logits, auxiliary={"modes": positions, "worlds": positions}, worlds=worlds)
     sums, counts = jax.jit(lambda: (loss.sums(output, targets, 10.0), loss.counts(targets)))()
@@ -144,7 +145,7 @@ def test_a_given_future_is_kept_and_moves_the_others_in_a_run_and_in_its_export(
     free = forecaster.forecast_one(scene)
     planned, exported = (
         each.forecast_one(scene, given={scene.tracks.ids[1]: plan})
-        for each in (forecaster, StableHloExport(ExportFolder(tmp_path)))
+        for each in (forecaster, AnyClock(StableHloExport(ExportFolder(tmp_path))))
     )
     for before, after, again in ((free, planned, exported), (free.worlds, planned.worlds, exported.worlds)):
         np.testing.assert_allclose(after.trajectories[1], [plan, plan], atol=1e-4)
@@ -159,18 +160,25 @@ def test_a_given_future_is_kept_and_moves_the_others_in_a_run_and_in_its_export(
         ("car-00", lambda future: future[:5], r"shape \[30, 2\]"),
         ("car-00", lambda future: future * np.nan, "finite numbers"),
         ("car-00", lambda future: future - future[0], "metres in the map frame"),
+        ("car-00", lambda future: future * (np.arange(30) < 20)[:, None], "jumps by .* at its point 20"),
+        ("car-00", lambda future: future + 1e30 * (np.arange(30) == 29)[:, None], "at its point 29"),
     ],
 )
 def test_a_bad_plan_is_refused(forecaster, scenes, track, change, message):
     with pytest.raises(InputError, match=message):
-        forecaster.forecast_one(scenes[0], given={track: change(scenes[0].future[scenes[0].focal])})
+        forecaster.forecast_one(scenes[0], given={track: change(scenes[0].future[0])})
+
+
+def test_a_plan_without_its_track_is_refused(forecaster, scenes):
+    with pytest.raises(InputError, match="under its track's ID"):
+        forecaster.forecast_one(scenes[0], given=scenes[0].future[0])
 
 
 def test_another_model_refuses_a_plan(scenes):
     scene, other = scenes[0], Network("hivt_64_fast")
     given = {scene.tracks.ids[scene.focal]: scene.future[scene.focal]}
     with pytest.raises(InputError, match="use a run of convoy"):
-        Forecaster(other.architecture, other.params).forecast_one(scene, given=given)
+        AnyClock(Forecaster(other.architecture, other.params)).forecast_one(scene, given=given)
 
 
 def test_an_ensemble_merges_worlds_whole():

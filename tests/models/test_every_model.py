@@ -34,7 +34,7 @@ MODELS = (
     "vectornet:short",
     "ftgn:short",
     "heterogcn:short",
-    "convoy:worlds",
+    "convoy:worlds,tracker",
 )
 
 # A softmax ignores what shifts all its logits alike.

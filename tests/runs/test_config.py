@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from data_pipeline.errors import InputError
-from jaxmotion.runs.config import load_config, restore_config
+from jaxmotion.runs.config import flatten, load_config, ranges_of, restore_config, shipped_configs
 from jaxmotion.training.optimizer import learning_rate
 
 
@@ -30,12 +30,26 @@ def test_a_copy_of_a_shipped_file_works_anywhere(tmp_path):
         ("hivt_64", {"model.width": "60"}, "multiple of model.heads"),
         ("hivt_64", {"train.batch_size": "0"}, "above 0"),
         ("hivt_64", {"optimizer.learning_rate": "nan"}, "finite"),
+        ("convoy", {"model.unit": "0"}, "model.unit is 0.0. Give a finite number above 0"),
+        ("convoy", {"model.passes": "0"}, "above 0"),
+        ("convoy", {"graph.drop": "2"}, "below 1"),
+        ("convoy", {"graph.plan_share": "7"}, "from 0 to 1"),
+        ("convoy", {"train.loader_workers": "-2"}, "-1 or more"),
+        ("convoy", {"train.epochs": 2.5}, "a value like 40"),
+        ("ftgn", {"model.width": "63", "model.heads": "1"}, "even"),
         ("hivt_64", {"precision": "half"}, "float32 or bfloat16"),
     ],
 )
 def test_a_mistake_names_its_cure(name, overrides, message):
     with pytest.raises(InputError, match=message):
         load_config(name, overrides)
+
+
+@pytest.mark.parametrize("name", shipped_configs())
+def test_every_number_in_a_config_has_its_range(name):
+    fields = flatten(load_config(name).to_dict())
+    numbers = {field for field, value in fields.items() if type(value) in (int, float)}
+    assert not numbers - ranges_of(fields["model.name"]).keys()
 
 
 def test_a_stored_config_gains_the_fields_that_it_lacks():

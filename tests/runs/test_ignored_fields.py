@@ -15,6 +15,8 @@ from jaxmotion.runs.ignored_fields import require_all_used
         *((name, "model.dropout", 0.1) for name in ("vectornet", "ftgn", "heterogcn", "ftgn:backbone_only")),
         ("hivt_64", "graph.focal_weight", 5.0),
         ("hivt_64:no_temporal", "model.causal", False),
+        ("convoy", "model.output_ramp", 0.5),
+        ("hivt_64_fast", "train.fault_noise", 0.2),
         ("tsgn", "model.lanelet_threshold", 0.5),
         ("tsgn:quick", "model.printed_loss", True),
         ("vectornet", "graph.contact_distance", 3.0),
@@ -29,7 +31,7 @@ def test_a_field_without_effect_is_refused_but_a_run_that_stored_it_opens(name, 
     assert restore_config(config.to_dict(), name)[field] == value
 
 
-@pytest.mark.parametrize("name", ["hivt_64", "hivt_64_fast", "tsgn", "vectornet", "ftgn", "heterogcn"])
+@pytest.mark.parametrize("name", ["hivt_64", "hivt_64_fast", "tsgn", "vectornet", "ftgn", "heterogcn", "convoy"])
 def test_shipped_variants_pass_with_each_recipe(name):
     variants = importlib.import_module(f"jaxmotion.configs.{name}").VARIANTS
     for variant in variants.keys() - {"printed_loss"}:

@@ -11,20 +11,20 @@ def flat(*parts):
     return np.concatenate([np.ravel(part) for part in parts]).astype(float)
 
 
-def near(vectors):
+def squash(vectors):
     return 2 * vectors / np.sqrt((vectors**2).sum(axis=-1, keepdims=True) + 0.25)
 
 
-def limited(x):
+def soft_clip(x):
     return x / np.sqrt(1 + x**2 / 9)
 
 
-def perceptron(p, x):
-    return linear(p["output"], relu(linear(p["hidden"], x)))
+def mlp(p, x):
+    return linear(p["output"], relu(linear(p["hidden"][0]["linear"], x)))
 
 
 def feed_forward(p, x):
-    return x + perceptron(p["perceptron"], layer_norm(p["norm"], x))
+    return x + mlp(p["mlp"], layer_norm(p["norm"], x))
 
 
 def attention(p, x, tokens, priors, vectors=None):
@@ -37,7 +37,7 @@ def attention(p, x, tokens, priors, vectors=None):
     return linear(p["output"], flat(*messages))
 
 
-def passing(piece, point):
+def projection(piece, point):
     """The piece's closeness, and the way to it with its direction."""
     closeness, vectors = [], []
     for start, end in itertools.pairwise(piece):
@@ -55,52 +55,58 @@ class Twin:
         self.p, self.unit, self.seconds = p, config.model.unit, spec.step_seconds
         self.agents, self.neighbours, self.pieces, _ = graph
         self.plan_departures = config.model.plan_departures
-        self.rows = range(len(self.agents.real))
+        self.rows = range(len(self.agents.valid))
         self.times = np.arange(1, spec.future_steps + 1) * spec.step_seconds
-        self.anchors = [int(np.ceil(spec.future_steps * quarter / 4)) - 1 for quarter in (1, 2, 3, 4)]
+        self.waypoints = [int(np.ceil(spec.future_steps * quarter / 4)) - 1 for quarter in (1, 2, 3, 4)]
         self.velocity, self.plan = self.agents.velocity / self.unit, self.agents.plan / self.unit
         self.straight = self.velocity[:, None] * self.times[:, None]
-        self.map_tokens = [perceptron(p["piece"], self.piece_features(i)) for i in self.rows]
-        self.neighbour_tokens = [perceptron(p["neighbour"], self.neighbour_features(i)) for i in self.rows]
+        self.map_tokens = [mlp(p["map_encoder"], self.piece_features(i)) for i in self.rows]
+        self.neighbour_tokens = [mlp(p["neighbour_encoder"], self.neighbour_features(i)) for i in self.rows]
 
     def seen_by(self, i, slot, points):
         place, (cos, sin) = self.neighbours.vectors[i, slot, :2]
         return points @ np.array([[cos, sin], [-sin, cos]]) + place / self.unit
 
     def history(self, i):
-        seen, velocity = self.agents.seen[i][:, None], self.velocity[i]
+        seen, velocity = self.agents.step_mask[i][:, None], self.velocity[i]
         position, heading, recorded = self.agents.past[i].swapaxes(0, 1)
         drift = (position / self.unit - np.outer(np.arange(1 - len(seen), 1) * self.seconds, velocity)) * seen
         moves = np.nan_to_num(np.diff(np.where(seen, drift, np.nan), axis=0, prepend=np.nan)) / self.seconds
         known = heading.any(axis=1, keepdims=True)
         steps = 8 * drift, 4 * moves, 5 * (heading - [1, 0]) * known, 8 * (recorded / self.unit - velocity) * known
-        own = 2 * velocity, near(3 * velocity), self.plan[i, self.anchors], self.agents.given[i], self.agents.traits[i]
-        return flat(*map(limited, steps), seen / 2, *own)
+        own = (
+            2 * velocity,
+            squash(3 * velocity),
+            self.plan[i, self.waypoints],
+            self.agents.has_plan[i],
+            self.agents.attributes[i],
+        )
+        return flat(*map(soft_clip, steps), seen / 2, *own)
 
     def neighbour_features(self, i):
         rows = []
         for slot, (j, vectors) in enumerate(zip(self.neighbours.row[i], self.neighbours.vectors[i], strict=True)):
-            place, motion, given = vectors[0] / self.unit, vectors[2:] / self.unit, self.agents.given[j]
+            place, motion, given = vectors[0] / self.unit, vectors[2:] / self.unit, self.agents.has_plan[j]
             closing = motion[0] - self.velocity[i]
-            plan = near((self.seen_by(i, slot, self.plan[j]) - self.straight[i])[self.anchors]) * given
-            geometry = limited(place / 2), near(place), vectors[1], 1.5 * motion, closing
-            others = plan, given, self.neighbours.traits[i, slot], np.linalg.norm(self.velocity[i])
+            plan = squash((self.seen_by(i, slot, self.plan[j]) - self.straight[i])[self.waypoints]) * given
+            geometry = soft_clip(place / 2), squash(place), vectors[1], 1.5 * motion, closing
+            others = plan, given, self.neighbours.attributes[i, slot], np.linalg.norm(self.velocity[i])
             departure = self.seen_by(i, slot, self.plan[j]) - self.seen_by(i, slot, self.straight[j])
-            others += (limited(6 * departure[self.anchors]) * given,) * self.plan_departures
-            rows.append(flat(*geometry, near(place + closing * self.times[-1] / 2), *others))
+            others += (soft_clip(6 * departure[self.waypoints]) * given,) * self.plan_departures
+            rows.append(flat(*geometry, squash(place + closing * self.times[-1] / 2), *others))
         return np.array(rows)
 
     def piece_features(self, i):
         speed, pieces = np.linalg.norm(self.velocity[i]), self.pieces.points[i] / self.unit
         return np.array(
             [
-                flat(limited(piece / 2), *passing(piece, np.zeros(2))[::-1], traits, speed)
-                for piece, traits in zip(pieces, self.pieces.traits[i], strict=True)
+                flat(soft_clip(piece / 2), *projection(piece, np.zeros(2))[::-1], traits, speed)
+                for piece, traits in zip(pieces, self.pieces.attributes[i], strict=True)
             ]
         )
 
     def encoded(self, i):
-        x = perceptron(self.p["history"], self.history(i))
+        x = mlp(self.p["history_encoder"], self.history(i))
         for p in self.p["encoder"].values():
             normed = layer_norm(p["norm"], x)
             x = x + attention(p["to_neighbours"], normed, self.neighbour_tokens[i], [self.neighbours.weight[i]] * 4)
@@ -118,35 +124,37 @@ class Twin:
             return attention(p["to_neighbours"], normed[i], self.neighbour_tokens[i], priors)
         p, tokens = p["within_world"], []
         for slot, j in enumerate(self.neighbours.row[i]):
-            gaps = (self.seen_by(i, slot, paths[j]) - paths[i])[self.anchors]
-            encounter = linear(p["encounter"], flat(near(gaps), near(gaps / 4)))
+            gaps = (self.seen_by(i, slot, paths[j]) - paths[i])[self.waypoints]
+            encounter = linear(p["encounter"], flat(squash(gaps), squash(gaps / 4)))
             tokens.append(relu(self.neighbour_tokens[i][slot] + encounter + linear(p["sender"], normed[j])))
         return attention(p["attention"], normed[i], np.array(tokens), priors)
 
     def from_map(self, p, i, normed, path):
-        found = [[passing(piece / self.unit, point) for piece in self.pieces.points[i]] for point in path[self.anchors]]
+        found = [
+            [projection(piece / self.unit, point) for piece in self.pieces.points[i]] for point in path[self.waypoints]
+        ]
         priors, vectors = (np.array([[each[part] for each in head] for head in found]) for part in (0, 1))
         return attention(p["to_map"], normed, self.map_tokens[i], priors * self.pieces.weight[i], vectors)
 
     def decoded(self, name, mode):
         """For all agents: positions, logits, and in a world headings."""
-        decoder, given = self.p[name], self.agents.given[:, None, None]
+        decoder, given = self.p[name], self.agents.has_plan[:, None, None]
         x = np.array([self.encoded(i) for i in self.rows])
         x = x + linear(decoder["to_modes"], x).reshape(len(x), -1, x.shape[1])[:, mode]
         paths = np.where(given, self.plan, self.straight)
-        for p in decoder["passes"].values():
-            own, straight = paths[:, self.anchors], self.straight[:, self.anchors]
-            x = x + linear(p["trajectory"], np.array([flat(own[i] / 2, near(own - straight)[i]) for i in self.rows]))
+        for p in decoder["layers"].values():
+            own, straight = paths[:, self.waypoints], self.straight[:, self.waypoints]
+            x = x + linear(p["trajectory"], np.array([flat(own[i] / 2, squash(own - straight)[i]) for i in self.rows]))
             normed = layer_norm(p["norm"], x)
             x = x + [
                 self.from_neighbours(p, i, normed, paths) + self.from_map(p, i, normed[i], paths[i]) for i in self.rows
             ]
             x = feed_forward(p["feed_forward"], x)
-            rates = perceptron(p["correction"], layer_norm(p["output_norm"], x)).reshape(len(x), -1, 2)
+            rates = mlp(p["correction"], layer_norm(p["output_norm"], x)).reshape(len(x), -1, 2)
             paths = np.where(given, self.plan, paths + np.apply_along_axis(self.integrated, 1, rates))
         x = layer_norm(decoder["norm"], x)
-        logits = perceptron(decoder["logit"], x)[:, 0]
-        if name == "modes":
+        logits = mlp(decoder["logit"], x)[:, 0]
+        if name == "marginal_decoder":
             return paths * self.unit, logits
         headings = np.apply_along_axis(self.integrated, 1, linear(decoder["turn"], x))
         return paths * self.unit, np.full(len(x), logits.sum() / np.sqrt(len(x))), headings

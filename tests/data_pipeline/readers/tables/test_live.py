@@ -10,6 +10,7 @@ import jaxmotion
 from data_pipeline.graphs import geometry
 from data_pipeline.readers.tables.live import LiveTracks
 from data_pipeline.readers.tables.own_tracks import SPEC
+from data_pipeline.scene import Light
 from tests.recordings import frames_of, recording, write_table
 
 
@@ -90,6 +91,148 @@ def test_a_bad_frame_is_named_and_changes_nothing(time, detections, words):
     with pytest.raises(jaxmotion.InputError, match=words):
         live.add(time, detections)
     np.testing.assert_equal(by_track(live.scene()), before)
+
+
+def driving(frames=20, start=0.0, **keywords):
+    """After these frames at 10 Hz, of a car `a` at 10 m/s and one, `b`, that stands."""
+    live = LiveTracks(SPEC, keywords.pop("lanes", None), None, **keywords)
+    for frame in range(frames):
+        live.add(start + frame / 10, [car(frame), car(50, "b")])
+        live.scene()
+        assert not live.notices
+    return live
+
+
+def said(live):
+    return " ".join(notice.text for notice in live.notices)
+
+
+@pytest.mark.parametrize(
+    ("bad", "words", "kept"),
+    [
+        (7, "detection 1 is dropped: it is a int", False),
+        (car(3), "'a' comes twice", False),
+        ({"x": 0, "y": 0}, "id is None", False),
+        (car(1, 1.5), "id is 1.5", False),
+        (car(float("nan"), "c"), "x is nan", False),
+        (car("3,5", "c"), "x is '3,5'", False),
+        (car(10**400, "c"), "Give metres", False),
+        (car(0, "c", heading=270), "Give radians", True),
+        (car(0, "c", length=0), "above 0", True),
+        (car(0, "c", vx=1), "only one of vx and vy", True),
+        (car(0, "c", yaw=1), "'yaw': no such key", True),
+        (car(0, "c", type="ufo"), "counts as unknown", True),
+        (car(0, "c", role="boss"), "Give ego", True),
+    ],
+)
+def test_a_bad_detection_is_reported_and_the_others_are_kept(bad, words, kept):
+    live = driving()
+    live.add(2.0, [car(20), bad, car(50, "b")])
+    scene = live.scene()
+    assert words in said(live)
+    assert scene.tracks.ids == ("a", "b", "c")[: 2 + kept]
+    assert scene.past[:2, -1, 0].tolist() == [20, 50]
+    assert (scene.tracks.heading, scene.tracks.size, scene.tracks.velocity) == (None, None, None)
+
+
+def test_an_id_from_a_row_of_floats_is_that_whole_number():
+    live = LiveTracks(SPEC, None, None)
+    live.add(np.timedelta64(100, "ms"), [car(0, 1.0)])
+    live.add(np.datetime64(200_000_000, "ns"), [car(1, 1)])
+    assert (live.scene().tracks.ids, live.scene().past[0, -2:, 0].tolist(), live.notices) == (("1",), [0, 1], [])
+
+
+def test_velocities_are_read_with_or_without_headings_and_a_blank_one_is_fitted():
+    live = driving()
+    live.add(2.0, [car(20), car(50, "b", vx=0.5, vy=-1)])
+    tracks = live.scene().tracks
+    np.testing.assert_allclose(tracks.velocity[:, 19], [[10, 0], [0.5, -1]], atol=1e-6)
+    assert tracks.heading is None
+
+
+def test_headings_count_for_as_long_as_one_lies_in_the_past():
+    live = driving()
+    live.add(2.0, [car(20), car(50, "b", heading=1.0)])
+    for frame in range(21, 42):
+        live.add(frame / 10, [car(frame), car(50, "b")])
+        if frame < 39:
+            np.testing.assert_allclose(live.scene().tracks.heading[:, 19], [0, 1], atol=1e-9)
+    assert live.scene().tracks.heading is None
+
+
+def test_a_lost_track_coasts_on_and_then_ends():
+    live = driving(coast=0.5)
+    for frame in range(20, 25):
+        live.add(frame / 10, [car(50, "b")])
+        scene = live.scene()
+        assert (live.coasting, scene.past[0, -1, 0]) == (("a",), pytest.approx(frame))
+    live.add(2.5, [car(50, "b")])
+    assert (live.scene().agents().tolist(), live.coasting) == ([1], ())
+
+
+def test_a_slower_sensors_track_does_not_coast_before_its_row_is_due():
+    live = LiveTracks(SPEC, None, None, coast=0.5)
+    for frame in range(20):
+        live.add(frame / 10, [car(0, "b"), *[car(frame)] * (frame % 3 == 0)])
+    assert (len(live.scene().agents()), live.coasting) == (2, ())
+
+
+def test_the_role_ego_moves_to_a_new_id():
+    live = LiveTracks(SPEC, None, None)
+    live.add(0, [car(0, role="ego")])
+    live.add(0.1, [car(1, "new", role="ego")])
+    assert live.scene().tracks.ids[live.scene().ego] == "new"
+
+
+def test_lights_hold_from_when_they_are_told_until_they_are_stale():
+    live = driving(lanes=[[(0, 0), (30, 0)], [(30, 0), (60, 0)]])
+    live.add(2.0, [car(20)], {1: "red"})
+    live.add(2.1, [car(21)])
+    live.add(2.2, [car(22)], {"1": "GREEN", 9: "red", 0: "blue"})
+    assert live.scene().lanes.lights[:, -4:].tolist() == [[0] * 4, [0, Light.STOP, Light.STOP, Light.GO]]
+    assert [notice.kind for notice in live.notices] == ["light's lane", "light's state"]
+    live.add(7.5, [car(22)])
+    assert live.scene().lanes.lights[1, [0, -1]].tolist() == [Light.GO, Light.UNKNOWN]
+
+
+@pytest.mark.parametrize(
+    ("times", "words"),
+    [([0, 100, 200], "100 s apart"), ([1, 2, 3], "frame numbers"), ([1.7e9] * 3, "time stands still")],
+)
+def test_a_clock_in_another_unit_is_named(times, words):
+    live = LiveTracks(SPEC, None, None)
+    for x, time in enumerate(times):
+        live.add(time, [car(x)])
+    assert words in said(live)
+
+
+def test_a_clock_that_is_set_back_starts_the_stream_afresh():
+    live = driving(frames=50)
+    live.add(2.0, [car(50)])
+    assert "older than the newest" in said(live)
+    live.add(2.1, [car(51)])
+    assert "set back" in said(live)
+    np.testing.assert_equal(live.scene().past[0, -3:, 0], [np.nan, 50, 51])
+
+
+def test_one_frame_from_ahead_is_dropped_and_the_past_is_kept():
+    live = driving()
+    live.add(5.0, [car(20), car(50, "b")])
+    assert "jumped 3.1 s ahead" in said(live)
+    live.add(2.1, [car(21), car(50, "b")])
+    np.testing.assert_allclose(live.scene().past[0, :, 0], np.arange(2, 22))
+
+
+@pytest.mark.parametrize(
+    ("moves", "words"),
+    [([car(24)], "a jumps by 4.0 m"), ([car(49), car(79)], "a moves at 300 m/s"), ([car(5000, "c")], "c is over 80 m")],
+)
+def test_what_no_road_user_does_is_named(moves, words):
+    live = driving(lanes=[[(0, 0), (90, 0)]])
+    for frame, detection in enumerate(moves, 20):
+        live.add(frame / 10, [detection])
+        live.scene()
+    assert words in said(live)
 
 
 def test_one_wild_time_does_not_end_the_stream():
