@@ -23,7 +23,8 @@ def for_dataset(config: ConfigDict, spec: DatasetSpec, *others: DatasetSpec) -> 
     wanted = {"model.modes": max(protocol_of(each).modes for each in specs)}
     recipes = [shared().base_config()]
     if entry.family:
-        defaults = [shared("datasets").DEFAULTS.get(each.name, {}) for each in specs]
+        known = shared("datasets").DEFAULTS
+        defaults = [known.get(each.name) or known.get(each.protocol, {}) for each in specs]
         wanted |= {field: value for field, value in defaults[0].items() if all(d.get(field) == value for d in defaults)}
         recipes = [load_config(f"{models.entry(entry.family).config}:{recipe}") for recipe in ("", "quick")]
     fields = flatten(config.to_dict())

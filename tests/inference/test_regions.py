@@ -22,8 +22,8 @@ SECONDS = np.array([0.5, 1, 1.5, 2])
 def forecast_of(positions, probabilities, path_scales=None, axis=1j, **more):
     """Of agents at the origin who head north, from positions [agents, modes, 4, 2] in their own frames."""
     count = len(positions)
-    scene = make_scene(np.zeros((count, 2, 2)), SPEC)
-    frames = Frames(np.arange(count), np.zeros(count, complex), np.full(count, axis, complex))
+    scene = make_scene(np.zeros((1, 2, 2)), SPEC)
+    frames = Frames(np.zeros(count, int), np.zeros(count, complex), np.full(count, axis, complex))
     output = Output(positions, np.log(probabilities), path_scales=path_scales, **more)
     return Forecast.of(scene, frames, output, slice(count))
 

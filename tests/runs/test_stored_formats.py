@@ -67,7 +67,7 @@ def test_a_store_of_version_3_opens_whole():
 
 @pytest.mark.parametrize(
     ("record", "newest"),
-    [("store/store.json", 3), ("run/run.json", 2), ("run/*/*/checkpoint.json", 1), ("export/export.json", 3)],
+    [("store/store.json", 3), ("run/run.json", 2), ("run/*/*/checkpoint.json", 2), ("export/export.json", 3)],
 )
 def test_a_newer_version_is_refused(stored, capsys, record, newest):
     (path,) = stored.glob(record)

@@ -120,11 +120,12 @@ def _values(detection: Mapping[str, Any], faults: list[Notice]) -> list[float]:
     kind = _agent_type("" if named is None else str(named)[:100])
     if kind is None:
         faults.append(Notice("type", f"the type {named!r:.40} counts as unknown. Give one such as car or pedestrian."))
+    vx = optional("vx", "m/s along the map's x", FASTEST)
+    vy = optional("vy", "m/s along the map's y", FASTEST)
     return [
         float(detection["x"]),
         float(detection["y"]),
-        optional("vx", "m/s along the map's x", FASTEST),
-        optional("vy", "m/s along the map's y", FASTEST),
+        *([math.nan] * 2 if math.isnan(vx + vy) else [vx, vy]),
         optional("length", "metres above 0, or none", limits.COORDINATE, above=0),
         optional("width", "metres above 0, or none", limits.COORDINATE, above=0),
         optional("heading", "radians, anticlockwise from x", 4 * math.pi),
