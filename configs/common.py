@@ -72,6 +72,9 @@ RANGES: Ranges = {
     **each(NOT_NEGATIVE, "optimizer", "weight_decay clip_norm"),
     **each(ABOVE_ZERO, "train", "epochs batch_size pack_size log_every checkpoint_every max_bad_steps"),
     **each(NOT_NEGATIVE, "train", "max_steps profile_steps fault_noise"),
+    **each(NOT_NEGATIVE, "train", "data_seed observed_steps future_steps step_seconds"),
+    "train.fraction": Range(lambda share: 0 < share <= 1, "a share above 0, up to 1"),
+    "train.holdout": BELOW_ONE,
     "train.faults": SHARE,
     "train.loader_workers": at_least(-1),
 }
@@ -108,6 +111,13 @@ def base_config() -> ConfigDict:
     train.epochs = 64
     train.batch_size = 32  # scenes a step, over all hosts and devices
     train.pack_size = 8  # scenes a pack, on average; unless pinned, a new run lowers it to fill its devices
+    train.weights = ()  # in a mix, each dataset's share of an epoch; by default an epoch has each scene once
+    train.fraction = 1.0  # the share of the training scenes to train on
+    train.holdout = 0.0  # the share of the training scenes that is held out, and picks the best checkpoint
+    train.data_seed = 0  # chooses those scenes. It is not `seed`, so that runs of several seeds share them
+    train.observed_steps = 0  # the model's clock, to which all scenes are resampled; 0: as the first dataset
+    train.future_steps = 0
+    train.step_seconds = 0.0
     train.faults = 0.0  # the share of training scenes that get a tracker's faults
     train.fault_noise = 0.5  # metres: the most noise among those faults
     train.max_steps = 0  # if not 0, stops early; the schedule still spans all epochs

@@ -106,11 +106,6 @@ def _divided(config: ConfigDict, name: str, split: Split) -> tuple[Split, Split 
     fraction = config.train.get("fraction", 1.0)
     holdout = config.train.get("holdout", 0.0)
     seed = config.train.get("data_seed", 0)
-    if not (0 < fraction <= 1 and 0 <= holdout < 1):
-        raise InputError(
-            f"config.train.fraction is {fraction:g} and config.train.holdout is {holdout:g}. "
-            "Give a fraction above 0 and up to 1, and a hold-out of 0 or more and below 1."
-        )
     if fraction == 1 and not holdout:
         if seed:
             log.warning("train.data_seed has no effect without train.fraction or train.holdout.")
