@@ -75,7 +75,7 @@ RANGES: Ranges = {
     **each(NOT_NEGATIVE, "train", "data_seed observed_steps future_steps step_seconds"),
     "train.fraction": Range(lambda share: 0 < share <= 1, "a share above 0, up to 1"),
     "train.holdout": BELOW_ONE,
-    "train.faults": SHARE,
+    **each(SHARE, "train", "faults plain_logs"),
     "train.loader_workers": at_least(-1),
 }
 
@@ -120,6 +120,7 @@ def base_config() -> ConfigDict:
     train.step_seconds = 0.0
     train.faults = 0.0  # the share of training scenes that get a tracker's faults
     train.fault_noise = 0.5  # metres: the most noise among those faults
+    train.plain_logs = 0.0  # the share that get only positions instead, on an uneven or a slow clock
     train.max_steps = 0  # if not 0, stops early; the schedule still spans all epochs
     train.log_every = 20
     train.checkpoint_every = 500  # and at the end of each epoch

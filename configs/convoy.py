@@ -47,7 +47,7 @@ RANGES: Ranges = {
     **each(SHARE, "graph", "plan_share more_plans ego_plan_share"),
     "model.width": at_least(2),
     **each(ABOVE_ZERO, "model", "token_width passes unit"),
-    **each(NOT_NEGATIVE, "model", "encoder_layers world_passes"),
+    **each(NOT_NEGATIVE, "model", "encoder_layers world_passes midway_weight likeliest_weight"),
 }
 
 
@@ -81,6 +81,8 @@ def with_recipe(recipe: Mapping[str, Any], variants: str = "") -> ConfigDict:
     model.track_filter = False  # whether it learns to filter each agent's past, for tracks with noise
     model.scales = False  # whether it gives the size of its errors, from which regions are made
     model.learned_headings = True  # whether worlds have a head for headings; otherwise they follow the path
+    model.midway_weight = 0.0  # in the loss, of the least error at half the horizon, for use at shorter ones
+    model.likeliest_weight = 0.0  # in the loss, of the likeliest mode's error, which keeps that mode central
     model.unit = 10.0  # metres; about the way that an agent goes in a second
     model.output_init = 0.2
 

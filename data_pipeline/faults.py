@@ -30,6 +30,8 @@ class Faults:
     noise: Strength = 0.0  # metres: the deviation of white noise on each axis
     drift: Strength = 0.0  # metres: the same for an error that changes slowly
     outliers: Strength = 0.0  # metres: the scale of heavy-tailed noise
+    jitter: Strength = 0.0  # seconds: the deviation of the time at which a position was really measured
+    sparse: int = 0  # if over 1, only every n-th frame is measured, and those between are interpolated
     dropped: Strength = 0.0  # the share of frames before the present that are lost
     missed: Strength = 0  # how many frames just before the present are lost
     coasted: Strength = 0  # how many frames up to the present are lost, so that the position now is extrapolated
@@ -60,6 +62,7 @@ class Faults:
         times = times if np.isfinite(times).all() else np.arange(now + 1) * scene.spec.step_seconds
         shape = len(tracks.ids), now + 1
         past = motion.as_complex(scene.past) + self._errors(shape, scene.spec.step_seconds, random)
+        past = self._off_the_clock(past, times, random)
         past, coasted = self._coasting(np.where(self._lost(shape, random), motion.BLANK, past), past[:, -1], times)
         seen = ~np.isnan(past)
 
@@ -105,6 +108,19 @@ class Faults:
         if np.any(self.outliers):
             errors += self.outliers * motion.as_complex(random.standard_t(_TAIL, (*shape, 2)))
         return errors
+
+    def _off_the_clock(self, past: np.ndarray, times: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        if np.any(self.jitter):
+            velocity = motion.fitted_velocities(past, times, len(times) - 1)
+            past = past + velocity * self.jitter * random.normal(size=past.shape)
+        if self.sparse > 1:
+            step = np.arange(len(times))
+            after = step + step[::-1] % self.sparse
+            before = np.where(after == step, step, after - self.sparse)
+            share = np.where(before < 0, np.nan, (step - before) / self.sparse)
+            past = past[:, before.clip(0)] + share * (past[:, after] - past[:, before.clip(0)])
+            past[np.isnan(past)] = motion.BLANK
+        return past
 
     def _lost(self, shape: tuple[int, int], random: np.random.Generator) -> np.ndarray:
         age = np.arange(shape[1])[::-1]
@@ -206,11 +222,32 @@ class AnyTracker:
 
     share: float
     most_noise: float  # metres
+    plain_logs: float = 0.0  # the share of scenes that become a log of positions alone, on an uneven or a slow clock
 
     def __call__(self, scene: Scene, random: np.random.Generator) -> Scene:
+        if self.plain_logs and random.random() < self.plain_logs:
+            return self._plain_log(scene, random)(scene, random)
         if random.random() >= self.share:
             return scene
         return self.draw(len(scene.tracks.ids), scene.spec.observed_steps, random)(scene, random)
+
+    def _plain_log(self, scene: Scene, random: np.random.Generator) -> Faults:
+        """Logs of scenes without a map are mostly of pedestrians, at a few frames a second."""
+        slow = random.random() < (0.1 if len(scene.lanes.ids) else 0.7)
+        each = random.uniform(0.3, 1.7, (3, len(scene.tracks.ids), 1))
+        noise, drift, jitter = each / 10 ** random.random((3, 1, 1))
+        return Faults(
+            noise=noise * self.most_noise * (0.12 if slow else 0.3),
+            drift=drift * self.most_noise * (0.1 if slow else 0.8),
+            outliers=noise * self.most_noise * 0.1 * (not slow),
+            jitter=jitter * 0.04,
+            sparse=int(random.integers(2, 6)) if slow else 0,
+            no_velocities=True,
+            no_headings=True,
+            no_sizes=True,
+            no_types=random.random() < 0.6,
+            no_lights=True,
+        )
 
     def draw(self, tracks: int, steps: int, random: np.random.Generator) -> Faults:
         """Some faults hit every track alike, and others single tracks."""

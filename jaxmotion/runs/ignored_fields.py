@@ -46,7 +46,7 @@ def _ignored(config: ConfigDict) -> Iterator[tuple[str, str]]:
     """Fields, and when they have no effect."""
     model = config.model
     graph = config.graph
-    if not config.train.faults:
+    if not (config.train.faults or config.train.plain_logs):
         yield "train.fault_noise", "without train.faults"
     if not model.get("distance_loss", True) and model.name != "hivt_fast":
         yield "graph.focal_weight", "without model.distance_loss"

@@ -12,7 +12,8 @@ _QUANTILE = 0.95
 
 
 def faults_of(config: ConfigDict) -> AnyTracker | None:
-    return AnyTracker(config.train.faults, config.train.fault_noise) if config.train.get("faults") else None
+    train = config.train
+    return AnyTracker(train.faults, train.fault_noise, train.plain_logs) if train.faults or train.plain_logs else None
 
 
 def training_roughness(config: ConfigDict, scenes: Scenes) -> float | None:

@@ -19,11 +19,19 @@ _CREEP = 0.02  # metres a step. A slower mode is taken to head along x, as the a
 _METRES = 10.0  # errors count in tenths of the model's unit: in metres for vehicles
 
 
-def sums(output: Output, targets: Targets, unit: float) -> Terms:
-    """Each term of the loss, summed over a pack's agents. `unit` is the model's, in metres."""
+def sums(output: Output, targets: Targets, unit: float, midway: float = 0.0, likeliest: float = 0.0) -> Terms:
+    """Each term of the loss, summed over a pack's agents.
+
+    `unit` is the model's, in metres. `midway` and `likeliest` are the weights of the two optional terms.
+    """
     errors = _errors(output.auxiliary["modes"], targets) * _METRES / unit
     regression, classification, _ = _winner_takes_all(errors, output.logits)
     terms = {"regression": regression @ targets.weights, "classification": classification @ targets.weights}
+    if midway:
+        terms["midway"] = midway * _least_midway_error(output, targets) @ targets.weights * _METRES / unit
+    if likeliest:
+        chosen = jax.nn.one_hot(output.logits.argmax(axis=1), output.logits.shape[1])
+        terms["likeliest"] = likeliest * (errors[:, -1, 0] * chosen).sum(axis=1) @ targets.weights
     if output.path_scales is not None:
         terms["likelihood"] = _LIKELIHOOD * _surprise(output, targets) @ targets.weights
     return (
@@ -35,7 +43,8 @@ def sums(output: Output, targets: Targets, unit: float) -> Terms:
 
 def counts(targets: Targets) -> Terms:
     """What each term is divided by: the weighted number of agents, or the number of scenes."""
-    agents = dict.fromkeys(("regression", "classification", "likelihood", "world_likelihood"), targets.weights.sum())
+    by_agent = "regression", "classification", "midway", "likeliest", "likelihood", "world_likelihood"
+    agents = dict.fromkeys(by_agent, targets.weights.sum())
     return agents | dict.fromkeys(("world_regression", "world_classification", "heading"), _shares(targets).sum())
 
 
@@ -53,6 +62,12 @@ def _world_sums(worlds: WorldOutput, stages: Array, targets: Targets, unit: floa
     if worlds.path_scales is not None:
         terms["world_likelihood"] = _LIKELIHOOD * _surprise(worlds, targets) @ targets.weights
     return terms
+
+
+def _least_midway_error(output: Output, targets: Targets) -> Float[Array, "agents"]:
+    step = (targets.future.shape[1] - 1) // 2
+    squares = jnp.square(output.positions[:, :, step] - targets.future[:, None, step]).sum(axis=-1)
+    return jnp.sqrt(squares.min(axis=1) + 1e-4) * targets.counted[:, step]
 
 
 def _surprise(modes: Output | WorldOutput, targets: Targets) -> Float[Array, "agents"]:
