@@ -19,6 +19,7 @@ Strength = Any  # a number, or in training an array [tracks, 1]
 _HEADING_NOISE = 1 / 3  # radians for each metre of noise
 _VELOCITY_NOISE = 2.0  # m/s for each metre of noise, which is about what a tracker's filter leaves
 _DRIFT_SECONDS = 1.0  # over which a drifting error loses its correlation
+_JITTER_CORRELATION = 0.6  # from one step to the next
 _TAIL = 2.5  # degrees of freedom of Student's t
 _SHARES = ("dropped", "flipped", "map_thinned")
 
@@ -112,7 +113,7 @@ class Faults:
     def _off_the_clock(self, past: np.ndarray, times: np.ndarray, random: np.random.Generator) -> np.ndarray:
         if np.any(self.jitter):
             velocity = motion.fitted_velocities(past, times, len(times) - 1)
-            past = past + velocity * self.jitter * random.normal(size=past.shape)
+            past = past + velocity * self.jitter * _correlated(past.shape, _JITTER_CORRELATION, random).real
         if self.sparse > 1:
             step = np.arange(len(times))
             after = step + step[::-1] % self.sparse
@@ -232,20 +233,20 @@ class AnyTracker:
         return self.draw(len(scene.tracks.ids), scene.spec.observed_steps, random)(scene, random)
 
     def _plain_log(self, scene: Scene, random: np.random.Generator) -> Faults:
-        """Logs of scenes without a map are mostly of pedestrians, at a few frames a second."""
+        """Its noise is like that of Argoverse 1's training split. Scenes without a map mostly get a low frame rate."""
         slow = random.random() < (0.1 if len(scene.lanes.ids) else 0.7)
         each = random.uniform(0.3, 1.7, (3, len(scene.tracks.ids), 1))
         noise, drift, jitter = each / 10 ** random.random((3, 1, 1))
         return Faults(
-            noise=noise * self.most_noise * (0.12 if slow else 0.3),
-            drift=drift * self.most_noise * (0.1 if slow else 0.8),
-            outliers=noise * self.most_noise * 0.1 * (not slow),
-            jitter=jitter * 0.04,
+            noise=noise * self.most_noise * (0.1 if slow else 0.15),
+            drift=drift * self.most_noise * (0.1 if slow else 0.35),
+            outliers=noise * self.most_noise * 0.06 * (not slow),
+            jitter=jitter * (0.04 if slow else 0.09),
             sparse=int(random.integers(2, 6)) if slow else 0,
             no_velocities=True,
             no_headings=True,
             no_sizes=True,
-            no_types=random.random() < 0.6,
+            no_types=random.random() < (0.3 if slow else 0.75),
             no_lights=True,
         )
 
