@@ -85,7 +85,10 @@ def _links_to(output: files.PathLike, folder: files.PathLike) -> Iterator[str]:
 
 
 def _is_a(kind: str, folder: files.PathLike) -> bool:
-    return files.exists(files.join(folder, f"{kind}.json"))
+    """A user's own file may have the name of a record."""
+    record = files.join(folder, f"{kind}.json")
+    is_file = files.exists(record) and not os.path.isdir(record)
+    return is_file and b'"format_version"' in files.read_bytes(record)
 
 
 def _require_unowned(output: files.PathLike) -> None:

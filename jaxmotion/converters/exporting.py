@@ -16,6 +16,7 @@ from jaxmotion.converters.forward import Forward
 from jaxmotion.inference.exported import FORMAT_VERSIONS, NEWEST_VERSION, WEIGHTS, ExportFolder, checksum
 from jaxmotion.inference.packed import Forecaster
 from jaxmotion.models import weights
+from jaxmotion.runs import calibration_file
 from jaxmotion.runs.peek import EXPORT_MANIFEST
 from jaxmotion.runs.run_folder import Run
 
@@ -30,6 +31,8 @@ def export_run(run: Run, folder: files.PathLike, largest: float, format: str = "
     np.savez(archive := io.BytesIO(), allow_pickle=False, **named)
     contents = {WEIGHTS: archive.getvalue()}
     replaced = _replaceable(folder, contents[WEIGHTS], format)
+    if calibration_file.NAME in replaced and not run.calibrations:
+        raise InputError(f"{folder} holds a calibration, which this run lacks. Give a new folder as --out.")
     described = []
     ladder = buckets.ladder(forecaster.buckets[0].tolist(), largest)
     for number, bucket in enumerate(progress.bar("export", len(ladder), "shape", iterable=ladder)):

@@ -75,6 +75,7 @@ def test_an_output_in_an_input_is_refused_and_nothing_changes(line, capsys):
         "prepare raw --data raw/stores/first",
         "train --config raw --data run/data --workdir run",
         "train --config raw --data store --workdir raw/run",
+        "train --config raw --data store --workdir checkpoints/first",
     ],
 )
 def test_an_output_beside_an_input_is_allowed(line, monkeypatch):
@@ -82,6 +83,7 @@ def test_an_output_beside_an_input_is_allowed(line, monkeypatch):
         real_guard(*arguments)
         raise SystemExit("allowed")
 
+    Path("run.json").write_text("{}")  # the user's own
     real_guard = cli.paths.guard
     monkeypatch.setattr(cli.paths, "guard", guard)
     assert command(*line.split()) == "allowed"

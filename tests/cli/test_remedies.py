@@ -34,6 +34,9 @@ def test_an_export_is_finished_or_mended_and_replaces_nothing_else(tmp_path):
     assert sorted(path.name for path in out.iterdir()) == names
     assert jaxmotion.load(out).forecast(jaxmotion.read_scene(STORED / "store")).track_ids
 
+    (out / "calibration.json").touch()
+    assert command(*words) == 2
+    (out / "calibration.json").unlink()
     manifest = json.loads((out / "export.json").read_text())
     manifest["sha256"]["weights.npz"] = "of another run"
     (out / "export.json").write_text(json.dumps(manifest))

@@ -65,6 +65,17 @@ def test_a_store_of_version_3_opens_whole():
         assert_equal(found, scene_with_only(recorded, plain))
 
 
+@pytest.mark.parametrize("name", ["run", "export"])
+def test_a_stored_model_remembers_its_protocol(stored, name):
+    """The record of version 2 is that of the run of version 1, with a protocol. The export is of that run."""
+    newer = STORED.with_name("version-3")
+    shutil.copy(newer / "run.json", stored / "run")
+    model = jaxmotion.load(newer / name if name == "export" else stored / name)
+    assert model.spec.protocol == "interaction"
+    found = model.forecast(jaxmotion.read_scene(stored / "store")).trajectories
+    np.testing.assert_allclose(found, np.load(STORED / "forecast.npz")["trajectories"], atol=1e-3, rtol=0)
+
+
 @pytest.mark.parametrize(
     ("record", "newest"),
     [("store/store.json", 3), ("run/run.json", 2), ("run/*/*/checkpoint.json", 2), ("export/export.json", 3)],
