@@ -38,7 +38,11 @@ nav:
   - Tutorial: tutorial.md
   - Concepts: concepts.md
   - Guides:
+      - The pretrained model: pretrained.md
+      - Behind a tracker: trackers.md
       - Training: training.md
+      - A study: studies.md
+      - Simulation: simulation.md
       - Your own tracks: own-tracks.md
       - Evaluation and submissions: evaluation.md
       - Python: python.md
