@@ -47,16 +47,21 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _scenes(args: argparse.Namespace) -> "Scenes":
-    """All of the input for --worst, and else the one that is drawn."""
+    """All that can be scored for --worst, and else the one that is drawn."""
     from data_pipeline.inputs import open_inputs, open_scene
+    from data_pipeline.readers.tables.own_tracks import TableScenes
     from jaxmotion.evaluation import conditions
     from jaxmotion.runs import peek
 
     source = cli.source(args)
     spec = peek.dataset_of(args.workdir[0]) if args.workdir else None
-    scenes = (
-        open_inputs([args.input], source, spec) if args.worst else [open_scene(args.input, source, args.scene, spec)]
-    )
+    if not args.worst:
+        return conditions.under([open_scene(args.input, source, args.scene, spec)], args.horizon, args.perturb)
+    scenes = open_inputs([args.input], source, spec)
+    if isinstance(scenes, TableScenes):  # its last windows have no future
+        windows = conditions.under(scenes, args.horizon)
+        known = [item for number, item in enumerate(scenes.items) if windows[number].has_truth]
+        scenes = TableScenes(scenes.reader, known or scenes.items)
     return conditions.under(scenes, args.horizon, args.perturb)
 
 

@@ -29,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         metavar="KEY,...",
         help="keys of `eval --json`; the first that a store has is compared (default: the protocol's)",
     )
+    parser.add_argument("--names", nargs="+", metavar="NAME", help="of the groups, in the order of their first runs")
     parser.add_argument("--format", choices=("text", "markdown", "latex", "csv"), default="text", help="default: text")
     args = parser.parse(argv)
     for flag, paths in {"--workdir": args.workdir, "--data": args.data}.items():
@@ -52,6 +53,11 @@ def _print_table(parser: cli.Parser, args: argparse.Namespace) -> None:
     from jaxmotion.runs import peek
 
     groups = groups_of(args.workdir)
+    if args.names:
+        if len(args.names) != len(groups):
+            found = "; ".join(group.name for group in groups)
+            raise InputError(f"The runs make {len(groups)} group(s): {found}. Give --names one for each.")
+        groups = [group._replace(name=name) for group, name in zip(groups, args.names, strict=True)]
     for scenes in splits:  # before the long work
         require_truth(scene := scenes[0])
         for spec in filter(None, map(peek.dataset_of, args.workdir)):

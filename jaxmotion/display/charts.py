@@ -76,7 +76,7 @@ def histogram(distributions: Sequence[Distribution], title: str, whole: bool) ->
 def _axes(across: str, up: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(4.4, 3), layout="constrained")
     axes = figure.subplots()
-    axes.set(xlabel=across, ylabel=up)
+    axes.set(xlabel=across, ylabel=up, axisbelow=True)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#eeeeee")
     return figure, axes

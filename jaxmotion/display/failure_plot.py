@@ -1,5 +1,6 @@
 """Scenes side by side with their errors, to show where a run fails, alone or beside another."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -41,8 +42,9 @@ def draw(cases: Sequence[Case], names: Sequence[str]) -> Figure:
         everything = [forecast.trajectories for forecast in case.forecasts]
         for run, (name, forecast, error) in enumerate(zip(names, case.forecasts, case.errors, strict=True)):
             axes = figure.add_subplot(rows, columns, number * len(names) + run + 1)
-            scene_plot.draw_on(axes, case.seen, forecast, everything)
-            keys |= {key.get_label(): key for key in scene_plot.legend(case.seen, forecast)}
+            in_blue = dataclasses.replace(forecast, joint=False)  # worlds' colours would hide the errors
+            scene_plot.draw_on(axes, case.seen, in_blue, everything)
+            keys |= {key.get_label(): key for key in scene_plot.legend(case.seen, in_blue)}
             title = name
             if not np.isnan(error):
                 _draw_errors(axes, case.scene, forecast)

@@ -19,7 +19,8 @@ _WITHOUT_EFFECT = {  # on what a run learns
     "train.loader_workers",
     "train.profile_steps",
 }
-_NAMED_FIELDS = 3  # a name has more only if it needs them to be distinct
+_FEW_FIELDS = 2  # of more that differ, a name has only those that it needs to be distinct
+_SECTIONS = ("train", "model", "optimizer", "graph")  # in the order in which their fields make good names
 
 
 class Group(NamedTuple):
@@ -113,17 +114,20 @@ def _differing(runs: list[_Run]) -> list[str]:
         )
 
     fields = {field for run in runs for field in run.recipe.fields}
-    return sorted(filter(differs, fields), key=lambda field: (field not in pinned, field))
+    ordered = sorted(fields, key=lambda field: ([not field.startswith(section) for section in _SECTIONS], field))
+    return sorted(filter(differs, ordered), key=lambda field: field not in pinned)
 
 
 def _enough(fields: list[str], configs: list[dict[str, Any]]) -> list[str]:
-    """The first few, and each further one that tells more of the configs apart."""
+    """All of a few, or else each that tells more of the configs apart than those before it."""
 
     def kinds(chosen: list[str]) -> int:
         return len({repr([config.get(field) for field in (_MODEL, *chosen)]) for config in configs})
 
-    named = fields[:_NAMED_FIELDS]
-    for field in fields[_NAMED_FIELDS:]:
+    if len(fields) <= _FEW_FIELDS:
+        return fields
+    named: list[str] = []
+    for field in fields:
         if kinds([*named, field]) > kinds(named):
             named.append(field)
     return named

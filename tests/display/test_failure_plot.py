@@ -39,6 +39,14 @@ def test_plot_needs_a_run_only_for_forecasts(store, tmp_path, capsys):
 
 
 @pytest.mark.slow
+def test_the_worst_of_a_table_are_among_the_windows_that_have_a_future(trained, tmp_path, capsys):
+    rows = [f"car,{step / 10},{step},{step**2 / 100}" for step in range(65)]
+    (tmp_path / "t.csv").write_text("\n".join(["track,time,x,y", *rows]))
+    assert command("plot", "--workdir", trained, tmp_path / "t.csv", "--worst", 9, "--out", tmp_path / "w.svg") == 0
+    assert "Drew 2 scene(s)" in capsys.readouterr().out
+
+
+@pytest.mark.slow
 def test_plot_lists_the_scenes_that_eval_finds_worst(store, trained, tmp_path, capsys):
     assert command("eval", "--workdir", trained, "--data", store.path, "--per-scene", tmp_path / "s.csv") == 0
     table = np.genfromtxt(tmp_path / "s.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")

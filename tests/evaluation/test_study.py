@@ -56,13 +56,10 @@ def test_a_name_gives_the_training_data_without_what_follows_from_it(described):
 
 
 def test_a_name_is_short_but_distinct(described):
-    folders = [
-        described("a"),
-        described("b", "hivt_64:short"),
-        described("c", "hivt_64:short", unpinned={"train.epochs": 9}),
-    ]
-    names = [group.name for group in groups_of(folders)]
-    assert len(set(names)) == 3 and all(name.count("=") == 4 and name.endswith(" more") for name in names)
+    folders = [described("a"), described("b", "hivt_64:short"), described("c", "hivt_64:short", model__width=32)]
+    first, second, third = (group.name.split(", ") for group in groups_of(folders))
+    assert [first[0], second[0], third[0]] == ["model.width=64", "model.width=64", "model.width=32"]
+    assert first[1] != second[1] == third[1] and len(first) == 3 and first[2].endswith(" more")
 
 
 def study(names=("base", "mine"), errors=((2.0, 2.1, 2.2), (1.0, 1.1, 1.2))):
@@ -121,10 +118,12 @@ def test_the_command_scores_each_run_on_each_store(store, trained, tmp_path, cap
     (second / "run.json").write_text(json.dumps(record))
     other = shutil.copytree(store.path, tmp_path / "other")
     words = "table", "--workdir", trained, second, "--data", store.path, "--data", other, "--horizon", 2
-    assert command(*words, "--format", "csv", "--metrics", "likeliest_fde") == 0
+    assert command(*words, "--format", "csv", "--metrics", "likeliest_fde", "--names", "ours") == 0
     rows = list(csv.DictReader(capsys.readouterr().out.splitlines()))
-    assert [(row["group"], row["runs"]) for row in rows] == [("hivt", "2"), ("Kalman filter", "")] * 2
+    assert [(row["group"], row["runs"]) for row in rows] == [("ours", "2"), ("Kalman filter", "")] * 2
     expected = jaxmotion.evaluate(trained, store, horizon=2)["likeliest_fde"]
     assert (rows[2]["data"], float(rows[2]["mean"])) == ("other", pytest.approx(expected))
     assert command(*words, "--workdir", trained) == 2
     assert "twice" in capsys.readouterr().err
+    assert command(*words, "--names", "a", "b") == 2
+    assert "make 1 group(s): hivt" in capsys.readouterr().err
