@@ -21,7 +21,7 @@ RECIPE = {
     "model.plan_departures": True,
     "model.midway_weight": 1.5,
     "model.likeliest_weight": 0.3,
-    "train.epochs": 6,
+    "train.epochs": 10,
 }
 
 
