@@ -235,11 +235,11 @@ class Scene:
     @property
     def focal(self) -> int:
         """The row of the track that the benchmark scores, or of one of them."""
-        return int(np.argmax(self.tracks.category == Category.FOCAL))
+        return int((self.tracks.category == int(Category.FOCAL)).argmax())  # NumPy converts an enum slowly
 
     def agents(self, least: Category = Category.FRAGMENT) -> Int[np.ndarray, "agents"]:
         """The rows of the tracks that are present now, and of at least this category."""
-        return np.flatnonzero(self.tracks.present[:, self.now] & (self.tracks.category >= least))
+        return (self.tracks.present[:, self.now] & (self.tracks.category >= int(least))).nonzero()[0]
 
     @property
     def past(self) -> Float[np.ndarray, "tracks observed 2"]:

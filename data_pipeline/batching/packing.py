@@ -30,13 +30,15 @@ def pack_graphs(
         joined = np.zeros((len(packs), budgets[number], *example.shape[1:]), example.dtype)
         reference = references.get((names[number], field))
         for rows, pack, start in zip(joined, packs, starts, strict=True):
-            for index, graph in enumerate(pack):
-                own = rows[start[index, number] : start[index + 1, number]]
-                own[...] = getattr(graph[number], field)
-                if reference:
-                    own += start[index, names.index(reference.into)] * reference.stride
-            if reference:  # padding points at the last row, so that ascending numbers stay ascending
-                rows[start[-1, number] :] = budgets[names.index(reference.into)] * reference.stride - 1
+            used = start[-1, number]
+            if pack:
+                np.concatenate([getattr(graph[number], field) for graph in pack], out=rows[:used], casting="unsafe")
+            if reference:
+                into = names.index(reference.into)
+                shifts = (start[:-1, into] * reference.stride).repeat(np.diff(start[:, number]))
+                rows[:used].T[...] += shifts.astype(rows.dtype)
+                # Padding points at the last row, so that ascending numbers stay ascending.
+                rows[used:] = budgets[into] * reference.stride - 1
         return joined
 
     def join_set(number: int, rows: Graph) -> Graph:

@@ -54,10 +54,11 @@ class Frames(NamedTuple):
         return geometry.as_points(turned + self.origin[:, None, None])
 
     def targets(self, scene: Scene, trained: Bool[np.ndarray, "agents"]) -> Targets:
-        future = geometry.as_complex(scene.future[self.tracks])
-        counted = ~np.isnan(future) & trained[:, None]
+        future = geometry.as_complex(scene.future.take(self.tracks, axis=0))
+        counted = (future == future) & trained[:, None]  # NaN equals nothing
         local = (future - self.origin[:, None]) * self.axis.conj()[:, None]
-        return Targets(geometry.as_features(np.where(counted, local, 0)), counted)
+        local[~counted] = 0
+        return Targets(geometry.as_features(local), counted)
 
 
 class Reference(NamedTuple):
@@ -104,19 +105,22 @@ class Edges:
     """The true entries of a [receivers, senders] matrix, laid out in tiles.
 
     `receiver` and `sender` have the shape of the tiles, so that features are computed in their final place.
-    An empty slot repeats the first edge of its tile, which keeps its features finite.
+    An empty slot repeats the last edge of its tile, which keeps its features finite.
     """
 
     def __init__(self, linked: Bool[np.ndarray, "receivers senders"], width: int):
+        receivers, senders = linked.shape
         entries = linked.ravel().nonzero()[0]
-        bounds = entries.searchsorted(np.arange(len(linked) + 1) * linked.shape[1])
-        tiles = (bounds[1:] - bounds[:-1] + width - 1) // width
-        owner = np.arange(len(linked)).repeat(tiles)
-        first = (np.arange(len(owner)) * width + (bounds[:-1] - (tiles.cumsum() - tiles) * width)[owner])[:, None]
-        slots = first + np.arange(width)
-        self.mask = slots < bounds[1:].take(owner)[:, None]
-        self.receiver = owner[:, None]
-        self.sender = entries.take(np.where(self.mask, slots, first)) - self.receiver * linked.shape[1]
+        bounds = entries.searchsorted(np.arange(receivers + 1) * senders)
+        tiles, empty = np.divmod(bounds[:-1] - bounds[1:], width)  # the negated number of tiles, rounded up
+        linked_to = tiles.nonzero()[0]
+        copies = np.ones(len(entries), np.intp)
+        copies[bounds[1:].take(linked_to) - 1] += empty.take(linked_to)
+        self.receiver = np.arange(receivers).repeat(-tiles)[:, None]
+        slots = entries.repeat(copies)
+        self.mask = np.ones((len(self.receiver), width), bool)
+        np.not_equal(slots[1:], slots[:-1], out=self.mask.ravel()[1:])
+        self.sender = slots.reshape(-1, width) - self.receiver * senders
 
     def tiles(self, *features: np.ndarray, categories: np.ndarray | None = None, senders: bool = False) -> Tiles:
         return Tiles(

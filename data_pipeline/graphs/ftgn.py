@@ -20,11 +20,13 @@ _SIDE_COLUMN = 3  # of a lane's features
 
 
 def feature_counts(types: bool) -> tuple[int, int]:
-    """Of a track's vector and a lane's, with their points."""
+    """How many features a track's vector has and how many a lane's has, with their points."""
     return 4 + 5 + types * len(AgentType), 6 + 5 + types * len(LaneType)
 
 
 class Vectors(NamedTuple):
+    """Polylines, each as a row of the vectors between its consecutive points."""
+
     scene: Int[Array, "polylines"]
     mask: Bool[Array, "polylines vectors"]  # a polyline's vectors come first, and it has one at least
     points: Float[Array, "polylines vectors points 2"]  # start and end; for a lane also the point before them
@@ -47,6 +49,8 @@ class Focal(NamedTuple):
 
 
 class FTGNGraph(NamedTuple):
+    """One scene, or a pack of scenes, as FTGN and VectorNet read it."""
+
     tracks: Vectors
     lanes: Vectors
     lane_contacts: Contacts
@@ -57,6 +61,8 @@ class FTGNGraph(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FTGNGraphBuilder(GraphBuilder):
+    """Turns a Scene into an `FTGNGraph` in the focal agent's frame. For training, it also augments it."""
+
     spec: DatasetSpec
     types: bool
     lane_reach: float  # metres

@@ -21,8 +21,15 @@ def as_features(*columns: np.ndarray, shape: tuple[int, ...] | None = None) -> F
 
     They are broadcast to `shape`, which is the first one's unless it is given.
     """
+    columns = tuple(map(np.asarray, columns))
+    shape = shape or columns[0].shape
+    if {column.dtype.kind for column in columns} == {"c"}:  # half as many copies
+        vectors = np.empty((*shape, len(columns)), np.complex64)
+        for index, column in enumerate(columns):
+            vectors[..., index] = column
+        return vectors.view(np.float32)
     parts = [part for c in columns for part in ((c.real, c.imag) if np.iscomplexobj(c) else (c,))]
-    features = np.empty((*(shape or parts[0].shape), len(parts)), np.float32)
+    features = np.empty((*shape, len(parts)), np.float32)
     for index, part in enumerate(parts):
         features[..., index] = part
     return features
@@ -48,21 +55,20 @@ def pairs_within(
 def direction(moves: Complex[np.ndarray, "*shape"], otherwise: np.ndarray | complex) -> np.ndarray:
     """The direction of each move, or `otherwise` where there is none."""
     length = np.abs(moves)
-    moved = length >= STANDSTILL
-    return np.where(moved, np.where(moved, moves, 0) / np.where(moved, length, 1), otherwise)
+    return np.where(length >= STANDSTILL, moves * (1 / np.fmax(length, STANDSTILL)), otherwise)
 
 
 def displacements(past: Complex[np.ndarray, "tracks steps"]) -> Complex[np.ndarray, "tracks steps"]:
     """The move since the step before; zero where either row is missing."""
-    moves = np.zeros_like(past)
-    moves[:, 1:] = past[:, 1:] - past[:, :-1]
+    moves = np.zeros(past.shape, past.dtype)
+    np.subtract(past[:, 1:], past[:, :-1], out=moves[:, 1:])
     moves[np.isnan(moves)] = 0
     return moves
 
 
 def last_moves(past: Complex[np.ndarray, "tracks steps"]) -> Complex[np.ndarray, "tracks"]:
     """From the row before the last step to the last step, across any gap. NaN for a track without both."""
-    steps_back = np.argmax(~np.isnan(past[:, -2::-1]), axis=1)
+    steps_back = np.isnan(past[:, -2::-1]).argmin(axis=1)
     return past[:, -1] - past[np.arange(len(past)), -2 - steps_back]
 
 
@@ -92,8 +98,10 @@ def ego_frame(scene: Scene) -> tuple[complex, complex]:
     The axes are the map's if it stands.
     """
     usable = scene.ego is not None and scene.tracks.present[scene.ego, scene.now]
-    track = as_complex(scene.past[scene.ego if usable else _in_place_of_ego(scene)])
-    return complex(track[-1]), complex(direction(track[-1:] - track[-2:-1], 1)[0])
+    points = scene.past[scene.ego if usable else _in_place_of_ego(scene), -2:].tolist()
+    now = complex(*points[-1])
+    move = now - complex(*points[0])
+    return now, move / abs(move) if abs(move) >= STANDSTILL else 1 + 0j
 
 
 def _in_place_of_ego(scene: Scene) -> int:

@@ -18,22 +18,26 @@ UNIT = 10.0
 
 
 def feature_counts(types: bool, snapshot_steps: int) -> tuple[int, int, int]:
-    """Of an agent's state, its moves, and a lane node."""
+    """How many features an agent's state has, how many its moves have, and how many a lane node has."""
     return 2 + types * (4 + len(AgentType)), 3 * snapshot_steps, 4 + types * len(LaneType)
 
 
 class AgentNodes(NamedTuple):
+    """Every agent of the observed steps, with its features in each snapshot."""
+
     present: Bool[Array, "agents snapshots"]
     state: Float[Array, "agents snapshots features"]  # its place comes first
     moves: Float[Array, "agents snapshots features"]  # for each step: x and y in metres, and whether they are known
 
 
 class LaneNodes(NamedTuple):
+    """The pieces of centreline that some agent could reach."""
+
     features: Float[Array, "lanes features"]  # its place comes first
 
 
 class Links(NamedTuple):
-    """A column of edges for each snapshot, or one for all."""
+    """Edges as lists of senders and receivers, with a column for each snapshot, or one for all."""
 
     senders: Int[Array, "edges snapshots"]
     receivers: Int[Array, "edges snapshots"]
@@ -47,6 +51,8 @@ class Current(NamedTuple):
 
 
 class HeteroGraph(NamedTuple):
+    """One scene, or a pack of scenes, as HeteroGCN reads it."""
+
     agents: AgentNodes
     lanes: LaneNodes
     lane_to_lane: Links
@@ -67,6 +73,8 @@ class _Snapshots(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class HeteroGraphBuilder(TrainingChoices):
+    """Turns a Scene into a `HeteroGraph`, and the frames in which its agents are forecast."""
+
     spec: DatasetSpec
     types: bool  # also adds velocity and heading to an agent's state
     snapshot_steps: int  # τ

@@ -1,6 +1,7 @@
 """HiVT's scene: every feature is relative, and turned into the frame of the agent that receives it."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,18 +14,21 @@ from data_pipeline.graphs.training_choices import TrainingChoices, steady_headin
 from data_pipeline.scene import AgentType, DatasetSpec, LaneType, Scene, Turn
 
 NEIGHBOUR_TILE, LANE_TILE, PAIR_TILE = 8, 32, 4
+_LANE_CATEGORIES = 2, len(Turn), 2, len(LaneType)
 
 
 def lane_categories(types: bool) -> tuple[int, ...]:
-    """How many values each has: in an intersection, turn, traffic control, and with `types` the lane's."""
-    return (2, len(Turn), 2, len(LaneType))[: 3 + types]
+    """How many values each category has: in an intersection, turn, traffic control, and with `types` the lane's."""
+    return _LANE_CATEGORIES[: 3 + types]
 
 
 def agent_categories(types: bool) -> tuple[int, ...]:
+    """How many values each of an agent's categories has: its type, or without `types` none."""
     return (len(AgentType),) * types
 
 
 def type_column(scene: Scene, tracks: np.ndarray, types: bool) -> Int[np.ndarray, "*tracks 1"] | None:
+    """The tracks' `AgentType`s as categories, or None without `types`."""
     return scene.tracks.type[tracks, None].astype(np.uint8) if types else None
 
 
@@ -37,6 +41,8 @@ class Agents(NamedTuple):
 
 
 class HiVTGraph(NamedTuple):
+    """One scene, or a pack of scenes, as HiVT reads it."""
+
     agents: Agents
     neighbours: Tiles  # agent → (agent, step)
     lanes: Tiles  # lane vector → agent
@@ -47,16 +53,16 @@ class HiVTGraph(NamedTuple):
 def own_frames(scene: Scene, rotate: bool = True) -> Frames:
     """For each agent that is present now: its position, and its recorded heading, last move or the scene's x axis."""
     tracks = scene.agents()
-    past = geometry.as_complex(scene.past[tracks])
+    past = geometry.as_complex(scene.past.take(tracks, axis=0))
     _, axis = geometry.ego_frame(scene)
     recorded = geometry.recorded_headings(scene)
     moves = geometry.last_moves(past) if recorded is None else recorded[tracks, -1]
-    return Frames(tracks, past[:, -1], geometry.direction(moves * rotate, axis))
+    return Frames(tracks, past[:, -1], geometry.direction(moves if rotate else 0 * moves, axis))
 
 
 def neighbour_edges(past: np.ndarray, tracks: np.ndarray, radius: float, most: int = 0) -> Edges:
     """From each track to each (agent, step) at which it is within the radius, and among the `most` nearest."""
-    linked = geometry.pairs_within(past[tracks], past.T, radius)
+    linked = nearest.in_reach(past.take(tracks, axis=0), past.T, radius)
     linked[np.arange(len(tracks)), :, tracks] = False
     linked = linked.reshape(-1, len(past))
     if most:
@@ -68,7 +74,7 @@ def lane_edges(
     start: np.ndarray, vector: np.ndarray, positions: np.ndarray, radius: float, most: int, around: np.ndarray
 ) -> Edges:
     """From the vectors that start within the radius of each position. `most` keeps those nearest to `around`."""
-    linked = geometry.pairs_within(positions, start, radius)
+    linked = nearest.in_reach(positions, start, radius)
     if most:
         linked = nearest.nearest(linked, start + vector / 2 - around[:, None], most)
     return nearest.tiled(linked, LANE_TILE, most)
@@ -76,6 +82,8 @@ def lane_edges(
 
 @dataclasses.dataclass(frozen=True)
 class HiVTGraphBuilder(TrainingChoices):
+    """Turns a Scene into a `HiVTGraph`, and the frames in which its agents are forecast."""
+
     spec: DatasetSpec
     types: bool
     radius: float
@@ -103,13 +111,12 @@ class HiVTGraphBuilder(TrainingChoices):
         tracks = frames.tracks
         turn = frames.axis.conj()
         centre, _ = geometry.ego_frame(scene)
-        past = geometry.as_complex(scene.past)
-        motion = geometry.displacements(past) if self.relative else np.nan_to_num(past - centre)
-        present = scene.tracks.present[tracks, : scene.now + 1]
+        past = geometry.as_complex(scene.past) - centre
+        motion = geometry.displacements(past) if self.relative else np.nan_to_num(past)
+        own_motion = geometry.as_features(motion.take(tracks, axis=0) * turn[:, None])
+        present = scene.tracks.present[:, : scene.now + 1].take(tracks, axis=0)
         graph = HiVTGraph(
-            Agents(
-                geometry.as_features(motion[tracks] * turn[:, None]), present, type_column(scene, tracks, self.types)
-            ),
+            Agents(own_motion, present, type_column(scene, tracks, self.types)),
             self._neighbours(scene, past, motion, frames),
             self._lanes(scene, frames, centre),
             self._pairs(scene, frames, centre),
@@ -138,31 +145,45 @@ class HiVTGraphBuilder(TrainingChoices):
     def _neighbours(self, scene: Scene, past: np.ndarray, motion: np.ndarray, frames: Frames) -> Tiles:
         edges = neighbour_edges(past, frames.tracks, self.radius, self.most_neighbours)
         agent, step = np.divmod(edges.receiver, past.shape[1])
-        track = frames.tracks[agent]
-        turn = frames.axis.conj()[agent]
-        sender = edges.sender * past.shape[1] + step
-        second = past.take(sender) - past[track, step] if self.relative else motion[track, step]
-        return edges.tiles(
-            motion.take(sender) * turn, second * turn, categories=type_column(scene, edges.sender, self.types)
-        )
+        receiver = frames.tracks.take(agent) + step * len(past)  # these two index [steps, tracks]
+        sender = edges.sender + step * len(past)
+        past, motion = past.T.ravel(), motion.T.ravel()
+        second = past.take(sender) - past.take(receiver) if self.relative else motion.take(receiver)
+        turn = frames.axis.conj().take(agent)
+        categories = type_column(scene, edges.sender, self.types)
+        return edges.tiles(motion.take(sender) * turn, second * turn, categories=categories)
 
     def _lanes(self, scene: Scene, frames: Frames, centre: complex) -> Tiles:
-        start, vector, lane = geometry.line_vectors(nearest.coarse(scene.lanes, self.vector_length).centrelines)
-        ahead = nearest.halfway(scene, frames.tracks) if self.most_lane_vectors else frames.origin
-        edges = lane_edges(start, vector, frames.origin, self.radius, self.most_lane_vectors, ahead)
-        turn = frames.axis.conj()[edges.receiver]
-        first = vector if self.relative else start + vector - centre
-        origin = frames.origin[edges.receiver] if self.relative else centre
-        categories = scene.lanes.attributes[:, : len(lane_categories(self.types))].astype(np.uint8).take(lane, axis=0)
-        return edges.tiles(
-            first[edges.sender] * turn,
-            (start[edges.sender] - origin) * turn,
-            categories=categories.take(edges.sender, axis=0),
-        )
+        lines = nearest.coarse(scene.lanes, self.vector_length).centrelines
+        points = geometry.as_complex(lines.points) - centre
+        start = points[:-1]
+        vector = points[1:] - start
+        start[lines.lengths.cumsum()[:-1] - 1] = np.nan  # no vector starts at a lane's last point
+        origin = frames.origin - centre
+        ahead = nearest.halfway(scene, frames.tracks) - centre if self.most_lane_vectors else origin
+        edges = lane_edges(start, vector, origin, self.radius, self.most_lane_vectors, ahead)
+        first = (vector if self.relative else start + vector).take(edges.sender)
+        second = start.take(edges.sender)
+        if self.relative:
+            second -= origin.take(edges.receiver)
+        turn = frames.axis.conj().take(edges.receiver)
+        of_lanes = scene.lanes.attributes[:, : len(lane_categories(self.types))].astype(np.uint8)
+        categories = of_lanes.repeat(lines.lengths, axis=0).take(edges.sender, axis=0)
+        return edges.tiles(first * turn, second * turn, categories=categories)
 
     def _pairs(self, scene: Scene, frames: Frames, centre: complex) -> Tiles:
-        edges = Edges(self.global_links(scene, frames.tracks), PAIR_TILE)
-        turn = frames.axis.conj()[edges.receiver]
-        origin = frames.origin[edges.receiver] if self.relative else centre
-        heading = [frames.axis[edges.sender] * turn] if self.rotate else []
-        return edges.tiles((frames.origin[edges.sender] - origin) * turn, *heading, senders=True)
+        if self.moving_only:
+            edges = Edges(self.global_links(scene, frames.tracks), PAIR_TILE)
+        else:
+            edges = _all_pairs(len(frames.tracks))
+        turn = frames.axis.conj().take(edges.receiver)
+        origin = frames.origin.take(edges.receiver) if self.relative else centre
+        heading = [frames.axis.take(edges.sender) * turn] if self.rotate else []
+        return edges.tiles((frames.origin.take(edges.sender) - origin) * turn, *heading, senders=True)
+
+
+@functools.lru_cache(64)
+def _all_pairs(agents: int) -> Edges:
+    edges = Edges(~np.eye(agents, dtype=bool), PAIR_TILE)
+    edges.mask.flags.writeable = False  # graphs share it
+    return edges

@@ -19,10 +19,13 @@ LANE_FEATURES = 2 * LANE_POINTS + 10
 
 
 def patch_features(patch_steps: int) -> int:
+    """How many features a patch has. A patch is this many consecutive steps of a track."""
     return 3 * patch_steps + 4
 
 
 class Agents(NamedTuple):
+    """The agents that are forecast, each with its history in patches of steps."""
+
     patches: Float[Array, "agents patches features"]
     present: Bool[Array, "agents patches"]
     categories: Int[Array, "agents 1"] | None
@@ -30,7 +33,10 @@ class Agents(NamedTuple):
 
 
 class FastGraph(NamedTuple):
-    """In all features, vectors come first, as (x, y). They are scaled to a size of about 1."""
+    """One scene, or a pack of scenes, as `hivt_64_fast` reads it.
+
+    In all features, vectors come first, as (x, y). They are scaled to a size of about 1.
+    """
 
     agents: Agents
     neighbours: Tiles
@@ -40,6 +46,8 @@ class FastGraph(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FastGraphBuilder(GraphBuilder):
+    """Turns a Scene into a `FastGraph`, and the frames in which its agents are forecast."""
+
     spec: DatasetSpec
     types: bool
     patch_steps: int
@@ -119,10 +127,9 @@ class FastGraphBuilder(GraphBuilder):
         offset = (past[edges.sender, -1] - own.origin[edges.receiver]) * turn
         move = velocity[edges.sender] * turn
         change = np.nan_to_num(3 * (velocity - earlier))[edges.sender] * turn
-        return edges.tiles(
-            *(offset / 20, _near(offset), move, change, np.abs(velocity[rows])[edges.receiver], np.ones(1)),
-            categories=type_column(scene, everyone[edges.sender], self.types),
-        )
+        speed = np.abs(velocity[rows])[edges.receiver]
+        categories = type_column(scene, everyone[edges.sender], self.types)
+        return edges.tiles(offset / 20, _squash(offset), move, change, speed, np.ones(1), categories=categories)
 
     def _lanes(self, scene: Scene, frames: Frames, velocity: np.ndarray) -> Tiles:
         """An edge is a whole lane, with where it passes the agent, and where constant velocity would end."""
@@ -135,19 +142,18 @@ class FastGraphBuilder(GraphBuilder):
         closeness *= geometry.within(points[:, 0] - frames.origin[:, None], LANE_REACH)
         edges = Edges(nearest.best(closeness, self.lanes), max(self.lanes, 1))
         local = (points.T[:, edges.sender] - frames.origin[edges.receiver]) * frames.axis.conj()[edges.receiver]
-        passing = [part for anchor in (0, end[edges.receiver]) for part in _passing(local - anchor)]
+        projections = [part for anchor in (0, end[edges.receiver]) for part in _project_onto_lanes(local - anchor)]
         categories = scene.lanes.attributes[:, : len(lane_categories(self.types))].astype(np.uint8)
-        return edges.tiles(
-            *(*local / 20, *passing, np.abs(velocity)[edges.receiver], np.ones(1)), categories=categories[edges.sender]
-        )
+        speed = np.abs(velocity)[edges.receiver]
+        return edges.tiles(*local / 20, *projections, speed, np.ones(1), categories=categories[edges.sender])
 
 
-def _near(offsets: Complex[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
+def _squash(offsets: Complex[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
     """Resolves the first metres finely, and levels off beyond them."""
     return offsets * (2 / (np.abs(offsets) + 3))
 
 
-def _passing(points: Complex[np.ndarray, "points *lanes"]) -> tuple[np.ndarray, np.ndarray]:
+def _project_onto_lanes(points: Complex[np.ndarray, "points *lanes"]) -> tuple[np.ndarray, np.ndarray]:
     """Where each lane comes nearest the origin, and its direction there. Both change smoothly with the points."""
     start = points[:-1]
     vector = np.diff(points, axis=0)
@@ -156,4 +162,4 @@ def _passing(points: Complex[np.ndarray, "points *lanes"]) -> tuple[np.ndarray, 
     distance = np.abs(closest)
     weights = np.exp(2 * (distance.min(axis=0) - distance))
     weights /= weights.sum(axis=0)
-    return _near((closest * weights).sum(axis=0)), (vector * (weights / length)).sum(axis=0)
+    return _squash((closest * weights).sum(axis=0)), (vector * (weights / length)).sum(axis=0)

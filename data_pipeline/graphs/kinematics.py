@@ -12,22 +12,28 @@ from data_pipeline.scene import Lanes, Scene
 
 
 class Poses(NamedTuple):
+    """Where agents are and how they move, at one step or at several."""
+
     position: Complex[Array, "*shape"]  # NaN where the agent is absent
     velocity: Complex[Array, "*shape"]
     heading: Complex[Array, "*shape"]  # at that step
     axis: Complex[Array, "*shape"]  # the heading now: the x axis of the agent's own frame
 
     def take(self, index: Any) -> "Poses":
+        """The poses at a NumPy index."""
         return Poses(*(field[index] for field in self))
 
     def flat(self) -> "Poses":
+        """The poses along one axis."""
         return Poses(*(field.reshape(-1) for field in self))
 
 
 def track_poses(
     past: Complex[np.ndarray, "tracks steps"], intervals: Float[np.ndarray, "steps"], axis: complex
 ) -> Poses:
-    """Equations 1 to 5. A heading is that of the latest move, across any gap, and before that of the first.
+    """Poses from positions alone, and the seconds between steps.
+
+    Equations 1 to 5. A heading is that of the latest move, across any gap, and before that of the first.
 
     A track that never moves takes `axis`.
     """
@@ -42,7 +48,7 @@ def track_poses(
 
 
 def recorded_poses(scene: Scene, past: Complex[np.ndarray, "tracks steps"]) -> Poses | None:
-    """If the dataset records headings and velocities, which are better than differences of positions."""
+    """Poses from the dataset's own headings and velocities, or None unless it records both."""
     heading = geometry.recorded_headings(scene)
     if heading is None or scene.tracks.velocity is None:
         return None
@@ -51,7 +57,7 @@ def recorded_poses(scene: Scene, past: Complex[np.ndarray, "tracks steps"]) -> P
 
 
 class LaneVectors(NamedTuple):
-    """Equations 6 and 7."""
+    """The vectors between consecutive points of the centrelines: equations 6 and 7."""
 
     start: Complex[Array, "*shape"]
     vector: Complex[Array, "*shape"]
@@ -67,6 +73,7 @@ class LaneVectors(NamedTuple):
         return cls(start - centre, vector, geometry.direction(vector, axis), categories, lane)
 
     def take(self, rows: Int[Array, "*shape"]) -> "LaneVectors":
+        """The vectors in these rows."""
         return LaneVectors(*(field.take(rows, axis=0) for field in self))
 
     def near(self, positions: Complex[np.ndarray, "points"], radius: float) -> Int[np.ndarray, "rows"]:
@@ -77,7 +84,10 @@ class LaneVectors(NamedTuple):
 
 
 def lane_features(agent: Poses, lane: LaneVectors, extended: bool) -> list[Array]:
-    """Equations 12 to 14, in the order of 17. It takes NumPy's arrays and JAX's alike."""
+    """A lane vector as an agent sees it.
+
+    Equations 12 to 14, in the order of 17. It takes NumPy's arrays and JAX's alike.
+    """
     offset = lane.start - agent.position
     turn = agent.axis.conj()
     project = lane.heading.conj()

@@ -33,12 +33,16 @@ class Room(NamedTuple):
 
 
 class VectorRows(NamedTuple):
+    """All lane vectors of a scene, from which the network takes those of the lanelets that it keeps."""
+
     geometry: Float[Array, "vectors 6"]  # start, vector, heading
     categories: Int[Array, "vectors categories"]
     lane: Int[Array, "vectors"]
 
 
 class Lanelets:
+    """A scene's lane vectors in groups of up to nine, with each group's mean."""
+
     def __init__(self, vectors: LaneVectors, axis: complex):
         rows = np.arange(len(vectors.lane))
         self.vectors = vectors
@@ -50,13 +54,17 @@ class Lanelets:
         )
 
     def rows(self) -> VectorRows:
+        """The vectors as a set of the graph."""
         vectors = self.vectors
         return VectorRows(geometry.as_features(*vectors[:3]), vectors.categories, vectors.lane.astype(np.int32))
 
     def candidates(
         self, receivers: Poses, radius: float, extended: bool, share: float, width: int
     ) -> tuple[Candidates, Room]:
-        """A receiver has room for `share` of its vectors, to the nearest tile of `width`, and for one tile at least."""
+        """Each receiver's lanelets within the radius, and its empty tiles.
+
+        A receiver has room for `share` of its vectors, to the nearest tile of `width`, and for one tile at least.
+        """
         near = np.unique(np.searchsorted(self.first, self.vectors.near(receivers.position, radius), "right") - 1)
         exists = np.arange(VECTORS) < self.sizes[near, None]
         starts = np.where(exists, self.vectors.start[self.first[near, None] + np.arange(VECTORS) * exists], np.nan)

@@ -10,7 +10,28 @@ from data_pipeline.graphs.base import Edges
 from data_pipeline.scene import Lanes, Scene
 
 
+def in_reach(
+    receivers: Complex[np.ndarray, "agents *steps"], senders: Complex[np.ndarray, "*steps senders"], radius: float
+) -> Bool[np.ndarray, "agents *steps senders"]:
+    """Whether each sender lies strictly within the radius of each receiver. False where either is NaN.
+
+    The squared distances come from one matmul, so the points should be relative to some point of the scene.
+    """
+    rows = np.empty((*receivers.shape, 2), complex)  # as floats, each is -2x, -2y, x² + y² - radius² and 1
+    rows[..., 0] = -2 * receivers
+    rows[..., 1] = (receivers * receivers.conj()).real + (1j - radius**2)
+    columns = np.empty((*senders.shape[:-1], 4, senders.shape[-1]))  # each is x, y, 1 and x² + y²
+    columns[..., 0, :] = x = senders.real
+    columns[..., 1, :] = y = senders.imag
+    columns[..., 2, :] = 1
+    columns[..., 3, :] = x * x + y * y
+    excess = np.empty((*receivers.shape, senders.shape[-1]))
+    np.matmul(rows.view(float).swapaxes(0, -2), columns, out=excess.swapaxes(0, -2))
+    return excess < 0
+
+
 def closeness(offsets: Complex[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """A score that falls with the distance, and hardly changes within 5 m."""
     return 1 / (offsets.real**2 + offsets.imag**2 + 25)
 
 

@@ -23,6 +23,8 @@ NEAR_ROOM_TILE, ROOM_TILE = 16, 32
 
 
 class Agents(NamedTuple):
+    """The agents that are present now, with their motion at each observed step."""
+
     motion: Float[Array, "agents steps features"]
     present: Bool[Array, "agents steps"]
     poses: Float[Array, "agents steps 8"]  # `Poses`, for lane features that are computed after selection
@@ -30,7 +32,10 @@ class Agents(NamedTuple):
 
 
 class TSGNGraph(NamedTuple):
-    """Lanes come either as finished edges, or as lanelets to select from. A set that isn't used is empty."""
+    """One scene, or a pack of scenes, as TSGN reads it.
+
+    Lanes come either as finished edges, or as lanelets to select from. A set that isn't used is empty.
+    """
 
     agents: Agents
     near_neighbours: Tiles  # agent → (agent, step), stage one
@@ -48,6 +53,8 @@ class TSGNGraph(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class TSGNGraphBuilder(TrainingChoices):
+    """Turns a Scene into a `TSGNGraph`, and the frames in which its agents are forecast."""
+
     spec: DatasetSpec
     types: bool
     extended: bool

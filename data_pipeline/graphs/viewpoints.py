@@ -12,6 +12,7 @@ from data_pipeline.scene import Category, Scene
 
 
 def seen_from(scene: Scene, track: int) -> Scene:
+    """The scene with this track as its focal agent."""
     category = np.minimum(scene.tracks.category, Category.SCORED)
     category[track] = Category.FOCAL
     return dataclasses.replace(scene, tracks=dataclasses.replace(scene.tracks, category=category))
@@ -25,7 +26,7 @@ def others(scene: Scene) -> Int[np.ndarray, "agents"]:
 
 
 def joined(graphs: Sequence[Graph], references: Mapping[tuple[str, str], Reference]) -> Graph:
-    """Side by side, as scenes lie in a pack."""
+    """One graph that holds these side by side, as scenes lie in a pack."""
 
     def join(name: str, field: str) -> np.ndarray | None:
         parts = [getattr(getattr(graph, name), field) for graph in graphs]

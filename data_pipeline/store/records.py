@@ -8,6 +8,7 @@ Version 3 has the same tables. Its header says which of heading and velocity a s
 import dataclasses
 import functools
 import hashlib
+import itertools
 import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -107,7 +108,7 @@ class Decoder:
 
     def decode(self, index: int) -> Scene:
         example = parse(self._record(index))
-        header = json.loads(example["header"])
+        header = json.loads(example["header"].decode())
         found = self._shared_map(header["map"], index - header["map_back"]) if "map" in header else _map(example)
         lanes = found.lanes
         if len(example.get("lights", ())):
@@ -142,12 +143,11 @@ class Decoder:
 def parse(record: bytes) -> dict[str, Any]:
     """What TFDS's `deserialize_example_np` gives, which would take a quarter of the loader's time."""
     stored = tf_example_pb2.Example.FromString(record).features.feature
-    tables: dict[str, np.ndarray] = {
-        name: np.frombuffer(stored[name].bytes_list.value[0], kind).reshape(-1, columns)
-        for name, (kind, columns) in _TABLES[2].items()
-        if name in stored
-    }
-    return {"header": stored["header"].bytes_list.value[0], **tables}
+    example: dict[str, Any] = {"header": stored["header"].bytes_list.value[0]}
+    for name, (kind, columns) in _TABLES[2].items():
+        if name in stored:
+            example[name] = np.frombuffer(stored[name].bytes_list.value[0], kind).reshape(-1, columns)
+    return example
 
 
 def version(record: bytes) -> int:
@@ -192,8 +192,11 @@ def _tracks(example: dict[str, Any], header: dict[str, Any]) -> Tracks:
     present = example["present"].reshape(len(ids), -1)
 
     def spread(rows: np.ndarray) -> np.ndarray:
-        dense = np.full(present.shape + rows.shape[1:], np.nan)
-        dense[present] = rows
+        """Whole rows are copied as one number each, which is several times as quick."""
+        columns = rows.shape[1:]
+        dense = np.full(present.shape + columns, np.nan)
+        kind = np.complex128 if columns else np.float64
+        dense.reshape(-1).view(kind)[present.reshape(-1)] = np.ascontiguousarray(rows).reshape(-1).view(kind)
         return dense
 
     motion = example["motion"]
@@ -220,10 +223,15 @@ def _map_tables(scene: Scene) -> dict[str, np.ndarray]:
 
 
 def _map(example: dict[str, Any]) -> _Map:
-    lines = example["lines"]
-    lengths = [lines[lines[:, 1] == kind, 0] for kind in range(4)]
-    points = np.split(_unpack_points(example["points"]), np.cumsum([each.sum() for each in lengths[:-1]]))
-    centrelines, *others = map(Polylines, points, lengths)
+    lengths, kinds = np.ascontiguousarray(example["lines"].T)
+    points = _unpack_points(example["points"])
+    groups = []
+    start = 0
+    for first, last in itertools.pairwise(kinds.searchsorted(range(5)).tolist()):  # the kinds ascend
+        stop = start + int(lengths[first:last].sum()) if last > first else start
+        groups.append(Polylines(points[start:stop], lengths[first:last]))
+        start = stop
+    centrelines, *others = groups
     speed_limits = example["speed_limits"][:, 0] if len(example.get("speed_limits", ())) else None
     lanes = Lanes(example["lanes"][:, 0], centrelines, example["lanes"][:, 1:], example["links"], speed_limits)
     return _Map(lanes, *others)

@@ -49,6 +49,18 @@ def test_graphs_are_finite_and_the_scored_agents_are_trained(name, spec, scenes)
     assert trained >= whole & ({scene.focal} if models.entry(config.model.name).focal_only else whole)
 
 
+@pytest.mark.parametrize("name", [name for name in MODELS if not name.startswith("convoy")])
+def test_the_papers_graphs_ignore_velocities_that_come_without_headings(name, scenes):
+    builder = models.graph_builder(for_dataset(jaxmotion.load_config(name), SPECS[0]), SPECS[0])
+    scene = benchmark_scene(SPECS[0], 0, scenes[0].lanes)
+    with_velocities, without = (
+        builder(dataclasses.replace(scene, tracks=dataclasses.replace(scene.tracks, heading=None, velocity=velocity)))
+        for velocity in (scene.tracks.velocity, None)
+    )
+    assert scene.tracks.velocity is not None
+    jax.tree.map(np.testing.assert_array_equal, with_velocities, without)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("spec", SPECS, ids=lambda spec: spec.name)
 @pytest.mark.parametrize("name", MODELS)
