@@ -29,6 +29,7 @@ class Plan:
         return len(self.loads) // self.packs_per_step
 
     def packs(self, step: int) -> list[Int[np.ndarray, "scenes"]]:
+        """The scene numbers in each pack of a step."""
         first = step * self.packs_per_step
         return [self.scenes[self.starts[p] : self.starts[p + 1]] for p in range(first, first + self.packs_per_step)]
 

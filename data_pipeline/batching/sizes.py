@@ -22,6 +22,7 @@ _TASK = 512
 
 
 def measure(scenes: Scenes, builder: GraphBuilder) -> Sizes:
+    """The rows of each set of each scene's graph. Raises an InputError that names every scene without a graph."""
     if not isinstance(scenes, Split) or (code := _builder_code(builder.__class__)) is None:
         return _measure(scenes, builder)
     try:

@@ -14,12 +14,16 @@ Arrays = dict[str, Any]
 
 
 class Converted(NamedTuple):
+    """A serialised program, and the arrays that it takes and gives."""
+
     content: bytes
     inputs: Arrays  # for their names, types and shapes
     outputs: Arrays
 
 
 class Forward:
+    """A network as a function from named weights and named inputs to named outputs, in the shapes of `blank`."""
+
     def __init__(self, architecture: weights.Architecture, named: weights.Named, blank: Graph):
         self.architecture = architecture
         self.weights = named

@@ -95,6 +95,7 @@ def our_names(theirs: str) -> list[str]:
 
 
 def read_hivt(file: TorchFile) -> tuple[weights.Architecture, weights.Params]:
+    """The architecture and the weights that a checkpoint of HiVT's authors holds, under our names."""
     content = file.content if isinstance(file.content, dict) else {}
     tensors = content.get("state_dict")
     settings = content.get("hyper_parameters")
@@ -128,6 +129,7 @@ def _config(file: TorchFile, settings: dict, tensors: int) -> ConfigDict:
 
 
 def import_hivt(file: TorchFile, workdir: files.PathLike) -> weights.Architecture:
+    """Writes such a checkpoint as a new run folder, and gives its architecture."""
     run_folder.require_empty(workdir)
     architecture, params = read_hivt(file)
     with lock.exclusive(workdir):

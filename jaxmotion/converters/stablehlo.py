@@ -10,6 +10,7 @@ _SOURCE_LINES = "jax_traceback_in_locations_limit"
 
 
 def convert(forward: Forward) -> Converted:
+    """The serialised `jax.export` program, for all of `PLATFORMS`."""
     frames = jax.config.values[_SOURCE_LINES]
     jax.config.update(_SOURCE_LINES, 0)  # or the program would hold the paths of this machine
     try:

@@ -4,7 +4,6 @@ import collections
 import io
 import math
 import pickle
-import pickletools
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from data_pipeline.errors import InputError
+from data_pipeline.formats import pickles
 from data_pipeline.system import limits
 
 _STORAGE_TYPES = {"FloatStorage": "<f4", "DoubleStorage": "<f8", "HalfStorage": "<f2"}
@@ -66,13 +66,12 @@ def _bounded(pickled: bytes) -> bytes:
     """The unpickler allocates whatever a length or a memo's index asks for, so both are checked first."""
     if len(pickled) > limits.PICKLE_BYTES:
         raise ValueError(f"its pickle has more than {limits.PICKLE_BYTES >> 20} MiB")
-    for operation, argument, _ in pickletools.genops(pickled):
-        if operation.name.endswith(("PUT", "FRAME")) and argument > len(pickled):  # type: ignore[operator]
-            raise ValueError("its pickle asks for more memory than it can need")
-    return pickled
+    return pickles.bounded(pickled)
 
 
 class TorchFile:
+    """A file of `torch.save`, read without PyTorch. `content` is its object, with a `Tensor` for each tensor."""
+
     def __init__(self, path: Path):
         self.path = path
         if not path.is_file():
@@ -88,6 +87,7 @@ class TorchFile:
             raise self.unusable(f"{type(error).__name__}: {error}") from None
 
     def array(self, name: str, tensor: Any) -> np.ndarray:
+        """A tensor's values. `name` is for the message if they can't be read."""
         try:
             (dtype, key) = tensor.storage
             offset = tensor.offset

@@ -72,9 +72,11 @@ class ExportFolder:
             raise self._damaged(f"{MANIFEST}: {error!r}") from None
 
     def weights(self) -> dict[str, np.ndarray]:
+        """The weights, by name."""
         return dict(np.load(io.BytesIO(self.read(WEIGHTS)), allow_pickle=False))
 
     def read(self, name: str) -> bytes:
+        """A file's bytes. Raises an InputError if it is missing or has changed."""
         if not re.fullmatch(r"\w[\w.-]*", name) or not files.exists(self.path / name):
             raise self._damaged(f"{name} is missing")
         content = files.read_bytes(self.path / name)

@@ -73,6 +73,7 @@ class Forecaster(SceneForecaster):
 
     @functools.cached_property
     def buckets(self) -> list[Budgets]:  # type: ignore[override]
+        """The shapes in which single scenes run, from the smallest to the largest."""
         return buckets.ladder(self._typical_size or buckets.guessed_size(self.builder))
 
     def bucket_for(self, scene: Scene, size: Budgets) -> Budgets:

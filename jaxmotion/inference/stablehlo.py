@@ -12,6 +12,8 @@ from jaxmotion.inference.exported import Export, Program, Unreadable, cause
 
 
 class StableHloExport(Export):
+    """An export whose programs are StableHLO."""
+
     @functools.cached_property
     def _weights(self) -> Any:
         return jax.device_put(self._stored.weights())

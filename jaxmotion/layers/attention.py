@@ -16,7 +16,7 @@ States = Float[Array, "nodes width"]
 
 
 class Gate(nnx.Module):
-    """Lets a node choose, feature by feature, between its message and its own state."""
+    """A gated update: each node chooses, feature by feature, between its message and its own state."""
 
     def __init__(self, width: int, rngs: nnx.Rngs):
         self.from_message = Linear(width, width, rngs)
@@ -29,7 +29,7 @@ class Gate(nnx.Module):
 
 
 class GraphAttention(nnx.Module):
-    """The parameters and the update that all kinds share. A subclass says how messages are gathered."""
+    """A Transformer layer over a graph's edges. A subclass says how the messages are gathered."""
 
     def __init__(self, width: int, heads: int, gated: bool, rngs: nnx.Rngs):
         self.heads = heads
@@ -42,13 +42,18 @@ class GraphAttention(nnx.Module):
         self.feed_forward = FeedForward(width, rngs)
 
     def update(self, x: States, normed: States, message: States, dropout: Dropout) -> States:
+        """The nodes' new states, from their states, those after the LayerNorm, and their messages."""
         if self.gate is not None:
             message = self.gate(normed, message)
         return self.feed_forward(x + dropout(self.output(message)), dropout)
 
 
 class LocalAttention(GraphAttention):
-    """Keys and values come from the embedded edges alone."""
+    """Updates each node's state from its edges. Keys and values come from the embedded edges alone.
+
+    It takes the states, the edges in tiles and the `Embedding` of their features. TSGN also gives an `edge_update`,
+    and `gains` that multiply the attention weights.
+    """
 
     def __call__(
         self,
@@ -82,7 +87,11 @@ class LocalAttention(GraphAttention):
 
 
 class GlobalAttention(GraphAttention):
-    """Keys and values come from the sender's state as well."""
+    """Updates each agent's state from all other agents.
+
+    It takes the states, the pairs in tiles and their embeddings. A key or a value is a Linear of the pair's embedding
+    plus a Linear of the sender's state.
+    """
 
     def __init__(self, width: int, heads: int, gated: bool, rngs: nnx.Rngs):
         super().__init__(width, heads, gated, rngs)

@@ -14,7 +14,10 @@ from jaxmotion.ops.precision import matmul
 
 
 class Linear(nnx.Module):
-    """Starts Xavier-uniform, times `gain`, with a zero bias. Weight decay finds `kernel` by its name."""
+    """A dense layer over the last axis.
+
+    Starts Xavier-uniform, times `gain`, with a zero bias. Weight decay finds `kernel` by its name.
+    """
 
     def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs, gain: float = 1.0):
         self.kernel = nnx.Param(gain * nnx.initializers.xavier_uniform()(rngs.params(), (inputs, outputs)))
@@ -30,6 +33,8 @@ class Linear(nnx.Module):
 
 
 class LayerNorm(nnx.Module):
+    """Layer normalisation over the last axis, with a learned scale and bias."""
+
     def __init__(self, width: int):
         self.scale = nnx.Param(jnp.ones(width))
         self.bias = nnx.Param(jnp.zeros(width))
@@ -62,7 +67,7 @@ class Hidden(nnx.Module):
 
 
 class MLP(nnx.Module):
-    """`depth` hidden layers, then a Linear. `biased` and `norm` are as for `Hidden`."""
+    """A multilayer perceptron: `depth` hidden layers, then a Linear. `biased` and `norm` are as for `Hidden`."""
 
     def __init__(
         self,
@@ -110,9 +115,10 @@ class FeedForward(nnx.Module):
 
 
 def learned_rows(count: int, width: int, rngs: nnx.Rngs) -> nnx.Param:
-    """Tokens, positions and category tables."""
+    """A parameter of small random rows, for tokens, position embeddings and tables of categories."""
     return nnx.Param(0.02 * jax.random.normal(rngs.params(), (count, width)))
 
 
 def beside_each(each: Float[Array, "rows modes a"], shared: Float[Array, "rows b"]) -> Float[Array, "rows modes a+b"]:
+    """Appends a row's shared features to those of each of its modes."""
     return jnp.concatenate([each, jnp.repeat(shared[:, None], each.shape[1], axis=1)], axis=-1)

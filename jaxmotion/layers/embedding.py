@@ -20,8 +20,10 @@ def in_units(linear: Affine, units: Sequence[float]) -> Affine:
 
 
 class Embedding(nnx.Module):
-    """Each group of features goes through its own MLP. Their sum, with a learned row for each category, goes
-    through LayerNorm, ReLU, Linear and LayerNorm.
+    """Turns an edge's or a step's few features, and its categories, into a state.
+
+    Each group of features goes through its own MLP. Their sum, with a learned row for each category, goes through
+    LayerNorm, ReLU, Linear and LayerNorm.
 
     With `units`, the features are divided by them, and the first layers can see size from the start.
     """
@@ -37,6 +39,7 @@ class Embedding(nnx.Module):
         self.output_norm = LayerNorm(width)
 
     def fold(self) -> FoldedEmbedding:
+        """The same function with its weights prepared, to be called on many chunks of edges."""
         first = [group.hidden[0] for group in self.groups]
         linears = [in_units(layer.linear.affine, units) for layer, units in zip(first, self.units, strict=True)]
         kernels, biases = zip(*(group.output.affine for group in self.groups), strict=True)

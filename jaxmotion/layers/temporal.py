@@ -13,6 +13,8 @@ Steps = Float[Array, "agents steps width"]
 
 
 class TemporalLayer(nnx.Module):
+    """A Transformer layer over each agent's steps. With `causal`, a step sees no later one."""
+
     def __init__(self, width: int, heads: int, causal: bool, rngs: nnx.Rngs):
         self.heads = heads
         self.causal = causal
@@ -34,7 +36,10 @@ class TemporalLayer(nnx.Module):
 
 
 class TemporalEncoder(nnx.Module):
-    """Gives the state of every step, or with `summary` only that of a token appended after the last."""
+    """A Transformer over each agent's observed steps. A learned token stands in for an absent step.
+
+    Gives the state of every step, or with `summary` only that of a token appended after the last.
+    """
 
     def __init__(self, steps: int, width: int, heads: int, layers: int, rngs: nnx.Rngs, *, causal: bool, summary: bool):
         self.absent_tokens = learned_rows(steps, width, rngs)

@@ -18,7 +18,10 @@ Steps = Float[Array, "agents steps"]
 
 
 def loss_sums(output: Output, targets: Targets, by_endpoint: bool = True, by_likelihood: bool = False) -> Terms:
-    """With `by_likelihood` the winner's Laplace likelihood takes the place of its distances."""
+    """The best mode's mean and final distance, its cross-entropy and its Laplace likelihood, as sums.
+
+    With `by_likelihood` the winner's Laplace likelihood takes the place of its distances.
+    """
     counted, last = _weights(targets)
     errors = output.positions - targets.future[:, None]
     distances = jnp.sqrt(jnp.square(errors).sum(axis=-1) + 1e-4)
@@ -37,6 +40,7 @@ def loss_sums(output: Output, targets: Targets, by_endpoint: bool = True, by_lik
 
 
 def loss_counts(targets: Targets) -> Terms:
+    """What each term of `loss_sums` is divided by: the weighted number of steps, or of agents."""
     steps, agents = (weights.sum() for weights in _weights(targets))
     return {"likelihood": steps, "regression": steps, "classification": agents, "goal": agents}
 
@@ -49,6 +53,8 @@ def _weights(targets: Targets) -> tuple[Steps, Steps]:
 
 
 class LaplaceOrDistanceModel(laplace.LaplaceModel):
+    """A model that trains on its paper's Laplace loss, or with `distance_loss` on distances."""
+
     distance_loss: bool
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:

@@ -11,10 +11,12 @@ from jaxmotion.models.base import Model, Terms
 
 
 def positive_scale(raw: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A Laplace scale of at least 1 mm, from a network's raw output."""
     return jax.nn.elu(raw) + 1.001
 
 
 def negative_log_likelihood(error: Float[Array, "*shape"], scale: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Of each error, under a Laplace distribution of this scale."""
     return jnp.log(2 * scale) + jnp.abs(error) / scale
 
 
@@ -22,11 +24,14 @@ surprise = negative_log_likelihood  # its name in the first release
 
 
 def last_counted(targets: Targets) -> Bool[Array, "agents steps"]:
+    """A mask of each agent's last step that enters the loss."""
     return targets.counted & (targets.counted.cumsum(axis=1) == targets.counted.sum(axis=1, keepdims=True))
 
 
 def loss_sums(output: Output, targets: Targets, by_endpoint: bool = False, summed: bool = False) -> Terms:
-    """The winner is the mode with the least summed error, or the least error at the last counted step.
+    """The winner's negative log-likelihood and the modes' cross-entropy against soft targets, as sums.
+
+    The winner is the mode with the least summed error, or the least error at the last counted step.
 
     The soft targets follow each mode's mean error, or with `summed` its sum over the steps.
     """
@@ -48,6 +53,7 @@ def loss_sums(output: Output, targets: Targets, by_endpoint: bool = False, summe
 
 
 def loss_counts(targets: Targets) -> Terms:
+    """What each term of `loss_sums` is divided by: the number of coordinates, or of agents."""
     return {
         "regression": 2.0 * targets.counted.sum(),
         "classification": 1.0 * targets.counted.any(axis=1).sum(),
@@ -55,6 +61,8 @@ def loss_counts(targets: Targets) -> Terms:
 
 
 class LaplaceModel(Model):
+    """A model that trains on this loss. With `by_endpoint`, the winner is the mode that ends nearest."""
+
     by_endpoint: bool
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:

@@ -12,17 +12,19 @@ from jaxmotion.forecast import Output
 
 
 class Winners(NamedTuple):
-    """An agent whose final position is unknown has none, and its rows are zero."""
+    """Each agent's winning mode and its errors. They are zero if its final position is unknown."""
 
     mode: Float[Array, "agents modes"]  # one-hot
     errors: Float[Array, "agents steps"]  # smooth-L1, summed over x and y
 
 
 def counted_steps(targets: Targets) -> Bool[Array, "agents steps"]:
+    """A mask of the steps that enter the loss: none for an agent whose final position is unknown."""
     return targets.counted & targets.counted[:, -1:]
 
 
 def winners(output: Output, targets: Targets) -> Winners:
+    """For each agent, the mode that ends nearest the truth."""
     errors = output.positions - targets.future[:, None]
     counted = counted_steps(targets)
     nearest = jnp.square(errors[:, :, -1]).sum(axis=-1).argmin(axis=1)

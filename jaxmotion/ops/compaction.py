@@ -11,6 +11,8 @@ _ONE_GROUP = 1 << 18  # a group counts as this plus its size, so that one sum gi
 
 
 class Compacted(NamedTuple):
+    """Which edge lies in each slot after `compact`, and which groups found room."""
+
     group: Int[Array, "slots"]  # which group each slot takes its edge from, counted over all tiles
     member: Int[Array, "slots"]  # and which edge of that group
     mask: Bool[Array, "slots"]

@@ -24,13 +24,18 @@ class Dropout:
         self._calls = 0
 
     def __call__(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        if not self.rate:
-            return x
-        return jnp.where(self._bits(x.shape) >= np.uint32(self.rate * 2**32), x * (1 / (1 - self.rate)), 0)
+        return self._dropped(x, self._bits(x.shape)) if self.rate else x
+
+    def of_transposed(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """`self(x.mT).mT`, without moving x."""
+        return self._dropped(x, self._bits((*x.shape[:-2], x.shape[-1], x.shape[-2])).mT) if self.rate else x
 
     def seeds(self, count: int) -> UInt32[Array, "count"]:
         """One for each turn of a loop, to make that turn's own Dropout from."""
         return mix(self._next_seed(), jnp.arange(count, dtype=jnp.uint32))
+
+    def _dropped(self, x: Float[Array, "*shape"], bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.where(bits >= np.uint32(self.rate * 2**32), x * (1 / (1 - self.rate)), 0)
 
     def _bits(self, shape: tuple[int, ...]) -> UInt32[Array, "*shape"]:
         return mix(self._next_seed(), jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmotion.ops import norm
 from jaxmotion.ops.dropout import Dropout
 from jaxmotion.ops.precision import exact_matmul, matmul
+from jaxmotion.ops.products import product, transposed
 from jaxmotion.ops.tiles import Partial, exponentiate
 
 
@@ -26,6 +27,7 @@ class Affine(NamedTuple):
     bias: Array
 
     def centred(self) -> "Affine":
+        """The Linear whose outputs are this one's minus their mean."""
         return Affine(norm.centre(self.weight), norm.centre(self.bias))
 
     def after_scaling(self, scaling: "Affine") -> "Affine":
@@ -34,6 +36,7 @@ class Affine(NamedTuple):
 
 
 def one_hot(categories: Int[Array, "*rows categories"], sizes: Sequence[int]) -> Float[Array, "*rows values"]:
+    """The one-hot codes of several categories, side by side. `sizes` says how many values each has."""
     column = np.repeat(np.arange(len(sizes)), sizes)
     return (categories[..., column] == np.concatenate([np.arange(size) for size in sizes])).astype(np.float32)
 
@@ -51,6 +54,7 @@ class InputLayers(NamedTuple):
 
     @classmethod
     def fold(cls, linears: Sequence[Affine], norms: Sequence[Affine]) -> "InputLayers":
+        """From each group's Linear and LayerNorm."""
         centred = [linear.centred() for linear in linears]
         kernel = jnp.concatenate([block_diag(*(c.weight for c in centred)), block_diag(*(c.bias for c in centred))])
         numbers = np.arange(len(linears))
@@ -63,13 +67,14 @@ class InputLayers(NamedTuple):
         )
 
     def __call__(self, features: Float[Array, "rows features"]) -> Float[Array, "rows groups*width"]:
-        x = jnp.pad(features, ((0, 0), (0, len(self.covariance) - features.shape[1])), constant_values=1)
-        terms = exact_matmul(x, self.covariance) * x
+        # The rows go last, since a few inputs would leave most of each vector register empty.
+        x = jnp.pad(features.T, ((0, len(self.covariance) - features.shape[1]), (0, 0)), constant_values=1)
+        terms = exact_matmul(self.covariance, x) * x
         # With thousands of rows, jaxlib 0.10.2's CPU backend gets a matmul with a matrix of ones wrong.
         one_group = self.same_group.all()
-        variance = terms.sum(axis=-1, keepdims=True) if one_group else exact_matmul(terms, self.same_group)
-        x = x * jax.lax.rsqrt(jnp.maximum(variance, 0) + norm.EPSILON)
-        return jax.nn.relu(exact_matmul(jnp.pad(x, ((0, 0), (0, 1)), constant_values=1), self.kernel))
+        variance = terms.sum(axis=0, keepdims=True) if one_group else exact_matmul(self.same_group, terms)
+        x = jnp.pad(x * jax.lax.rsqrt(jnp.maximum(variance, 0) + norm.EPSILON), ((0, 1), (0, 0)), constant_values=1)
+        return jax.nn.relu(exact_matmul(transposed(x), self.kernel))
 
 
 class FoldedEmbedding(NamedTuple):
@@ -83,10 +88,11 @@ class FoldedEmbedding(NamedTuple):
     output_norm: Affine
 
     def centred(self, features: Array, categories: Array | None) -> Float[Array, "*rows width"]:
+        """The states before the last LayerNorm, with a mean of zero."""
         x = matmul(self.inputs(features.reshape(-1, features.shape[-1])), self.merge.weight) + self.merge.bias
         if categories is not None:  # a matmul, since the gradient of a gather is a scatter
             chosen = one_hot(categories, [len(table) for table in self.tables])
-            x += chosen.reshape(len(x), -1) @ jnp.concatenate(self.tables)
+            x += product(chosen.reshape(len(x), -1), jnp.concatenate(self.tables))
         x = jax.nn.relu(norm.normalise(x) * self.norm.weight + self.norm.bias)
         return (matmul(x, self.output.weight) + self.output.bias).reshape(*features.shape[:-1], -1)
 
@@ -103,6 +109,7 @@ class FoldedUpdate(NamedTuple):
     output_norm: Affine
 
     def centred(self, edges: Float[Array, "tiles slots width"], from_receiver: Float[Array, "tiles width"]) -> Array:
+        """The edges' new states before the last LayerNorm, with a mean of zero."""
         x = matmul(edges.reshape(-1, edges.shape[-1]), self.from_edge.weight).reshape(edges.shape)
         x = x * norm.inverse_deviation(edges) + (from_receiver + self.from_edge.bias)[:, None]
         x = jax.nn.relu(norm.normalise(x.reshape(-1, x.shape[-1])) * self.norm.weight + self.norm.bias)
@@ -115,32 +122,34 @@ class FoldedKey(NamedTuple):
     The kernel goes into the query. The bias shifts all logits of a receiver alike, so it drops out.
     """
 
-    kernel: Float[Array, "width heads depth"]
+    kernel: Float[Array, "heads depth width"]
 
     @classmethod
     def fold(cls, key: Affine, heads: int) -> "FoldedKey":
+        """From the key's Linear."""
         kernel = key.weight.reshape(len(key.weight), heads, -1)
-        return cls(kernel * kernel.shape[2] ** -0.5)
+        return cls(kernel.transpose(1, 2, 0) * kernel.shape[2] ** -0.5)
 
     def __call__(
         self, query: Float[Array, "tiles width"], edges: Float[Array, "tiles slots width"]
     ) -> Float[Array, "tiles heads slots"]:
-        folded_query = jnp.einsum("thd,chd->thc", query.reshape(-1, *self.kernel.shape[1:]), self.kernel)
-        return jnp.einsum("thc,tsc->ths", folded_query, edges)
+        by_head = query.reshape(-1, *self.kernel.shape[:2]).swapaxes(0, 1)
+        return product(product(by_head, self.kernel).swapaxes(0, 1), edges.mT)
 
 
 class FoldedAttention(NamedTuple):
     """Attention without a value for any edge either: the value's Linear is applied after the weighted sum."""
 
     key: FoldedKey
-    value: Float[Array, "width heads depth"]
+    value: Float[Array, "heads width depth"]
     value_bias: Float[Array, "heads depth"]
 
     @classmethod
     def fold(cls, edge_norm: Affine, key: Affine, value: Affine, heads: int) -> "FoldedAttention":
+        """From the edges' last LayerNorm, and the Linears of the key and the value."""
         kernel, bias = value.after_scaling(edge_norm)
         folded_key = FoldedKey.fold(key.after_scaling(edge_norm), heads)
-        return cls(folded_key, kernel.reshape(len(kernel), heads, -1), bias.reshape(heads, -1))
+        return cls(folded_key, kernel.reshape(len(kernel), heads, -1).swapaxes(0, 1), bias.reshape(heads, -1))
 
     def __call__(
         self,
@@ -154,6 +163,6 @@ class FoldedAttention(NamedTuple):
         factor = norm.inverse_deviation(centred)[:, None, :, 0]
         peak, weights = exponentiate(self.key(query, centred) * factor, mask)
         kept = dropout(weights if gains is None else weights * gains.mT)
-        pooled = jnp.einsum("ths,tsc->thc", kept * factor, centred)
-        value = jnp.einsum("thc,chd->thd", pooled, self.value)
+        pooled = product(kept * factor, centred)
+        value = product(pooled.swapaxes(0, 1), self.value).swapaxes(0, 1)
         return Partial(peak, weights.sum(axis=-1), value + kept.sum(axis=-1)[..., None] * self.value_bias)

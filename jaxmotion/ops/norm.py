@@ -8,11 +8,15 @@ EPSILON = 1e-5
 
 
 def centre(x: Float[Array, "*rows width"]) -> Float[Array, "*rows width"]:
-    """A Linear whose kernel and bias are centred gives centred outputs, so its LayerNorm needs no mean."""
+    """Subtracts each row's mean.
+
+    A Linear whose kernel and bias are centred gives centred outputs, so its LayerNorm needs no mean.
+    """
     return x - x.mean(axis=-1, keepdims=True)
 
 
 def inverse_deviation(centred: Float[Array, "*rows width"]) -> Float[Array, "*rows 1"]:
+    """What each row is multiplied by to get unit variance."""
     return jax.lax.rsqrt(jnp.mean(centred * centred, axis=-1, keepdims=True) + EPSILON)
 
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxmotion.ops import products
+
 _OPERANDS = contextvars.ContextVar("operands", default="float32")
 _JAX_NAMES = {"float32": "highest", "tensorfloat32": "tensorfloat32", "bfloat16": "BF16_BF16_F32"}
 
@@ -28,10 +30,12 @@ def matmul_precision(precision: str) -> Iterator[None]:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """A Linear's matmul."""
+    """A Linear's matmul, with its operands rounded as `matmul_precision` says."""
+    if _OPERANDS.get() == "float32":
+        return products.product(a.astype(jnp.float32), b.astype(jnp.float32))
     return jnp.matmul(a.astype(_OPERANDS.get()), b.astype(_OPERANDS.get()), preferred_element_type=jnp.float32)
 
 
-def exact_matmul(a: Array, b: Array | np.ndarray) -> Array:
+def exact_matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """Always in float32: bfloat16 would round a distance of 50 m by 12 cm."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    return products.product(a, b, jax.lax.Precision.HIGHEST)

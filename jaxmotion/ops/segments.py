@@ -13,7 +13,7 @@ _ROW_NUMBERS = 1 << 24  # what 32 bits leave beside an exponent; no segment is n
 def maximum(
     values: Float[Array, "rows width"], segments: Int[Array, "rows"], mask: Bool[Array, "rows"], count: int
 ) -> Float[Array, "count width"]:
-    """Zero for a segment without rows."""
+    """Each segment's maximum over its rows that aren't masked, and zero for a segment without any."""
     peak = _maximum(jnp.where(mask[:, None], values, -jnp.inf), segments, count)
     return jnp.where(peak == -jnp.inf, 0, peak)
 

@@ -6,6 +6,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmotion.ops.dropout import Dropout
+from jaxmotion.ops.products import product
+
+_MASKED = -1e30
+_NARROW_HEAD = 16  # features; a head of at most this many doesn't fill a vector register
 
 
 def attend(
@@ -18,8 +22,13 @@ def attend(
 ) -> Float[Array, "rows queries width"]:
     """Scaled dot-product attention. The layouts are spelt out, because einsum's are twice as slow on a CPU."""
     q, k, v = (x.reshape(*x.shape[:2], heads, -1) for x in (query, key, value))
-    logits = (q.transpose(0, 2, 1, 3) * q.shape[-1] ** -0.5) @ k.transpose(0, 2, 3, 1)
-    logits += jnp.where(visible, 0, -1e30)
+    q *= q.shape[-1] ** -0.5
+    if q.shape[-1] <= _NARROW_HEAD < q.shape[1]:  # then the queries go last
+        logits = jnp.where(visible.T, product(k.transpose(0, 2, 1, 3), q.transpose(0, 2, 3, 1)), _MASKED)
+        weights = jnp.exp(logits - jax.lax.stop_gradient(logits).max(axis=-2, keepdims=True))
+        mixed = product(v.transpose(0, 2, 3, 1), dropout.of_transposed(weights))
+        return (mixed * (1 / weights.sum(axis=-2, keepdims=True))).transpose(0, 3, 1, 2).reshape(query.shape)
+    logits = product(q.transpose(0, 2, 1, 3), k.transpose(0, 2, 3, 1)) + jnp.where(visible, 0, _MASKED)
     weights = jnp.exp(logits - jax.lax.stop_gradient(logits).max(axis=-1, keepdims=True))
-    mixed = dropout(weights) @ v.transpose(0, 2, 1, 3) / weights.sum(axis=-1, keepdims=True)
+    mixed = product(dropout(weights), v.transpose(0, 2, 1, 3)) / weights.sum(axis=-1, keepdims=True)
     return mixed.transpose(0, 2, 1, 3).reshape(query.shape)

@@ -28,14 +28,15 @@ def without_scatters() -> Iterator[None]:
         _SCATTERS.reset(token)
 
 
-def total(values: Rows, segments: Segments, count: int) -> Float[Array, "count width"]:
+def segment_sum(values: Rows, segments: Segments, count: int) -> Float[Array, "count width"]:
+    """The sum of each segment's rows."""
     if _SCATTERS.get():
         return jraph.segment_sum(values, segments, count, indices_are_sorted=True)
     return _scanned(jnp.sum, 0, values, segments, count)
 
 
-def peak(values: Rows, segments: Segments, count: int) -> Float[Array, "count width"]:
-    """Minus infinity for a segment without rows."""
+def segment_max(values: Rows, segments: Segments, count: int) -> Float[Array, "count width"]:
+    """The maximum of each segment's rows, and minus infinity for a segment without any."""
     if _SCATTERS.get():
         return jraph.segment_max(values, segments, count, indices_are_sorted=True)
     return _scanned(jnp.max, -np.inf, values, segments, count)

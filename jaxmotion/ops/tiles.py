@@ -44,21 +44,26 @@ def shares(
     count: int,
 ) -> Float[Array, "tiles heads"]:
     """What turns a tile's exp(logit - peak) into softmax weights over all edges of its receiver."""
-    highest = sorted_segments.peak(peak, receivers, count)
+    highest = sorted_segments.segment_max(peak, receivers, count)
     factor = jnp.exp(peak - highest[receivers])
-    whole = sorted_segments.total(factor * total, receivers, count)
+    whole = sorted_segments.segment_sum(factor * total, receivers, count)
     return factor / jnp.maximum(whole, 0.5)[receivers]  # the sum is at least 1, or 0 without edges
 
 
 def combine(partial: Partial, receivers: Int[Array, "tiles"], count: int) -> Float[Array, "count width"]:
     """Each receiver's softmax-weighted sum of values, with the heads side by side."""
     weighted = partial.value * shares(partial.peak, partial.total, receivers, count)[..., None]
-    return sorted_segments.total(weighted.reshape(len(receivers), -1), receivers, count)
+    return sorted_segments.segment_sum(weighted.reshape(len(receivers), -1), receivers, count)
+
+
+def on_cpu() -> bool:
+    """Whether what is being traced is for a CPU alone, and so neither for an accelerator nor for an export."""
+    return _CHUNKED.get(False)
 
 
 def training_on_cpu() -> bool:
     """Whether what is being traced is the step of a CPU, which gains by loops that do less work."""
-    return _CHUNKED.get(False) and not _SKIPPING.get()
+    return on_cpu() and not _SKIPPING.get()
 
 
 @contextlib.contextmanager

@@ -12,7 +12,9 @@ def test_without_scatters_each_segment_has_its_sum_and_its_maximum(rows, count):
     values = random.normal(size=(rows, 3)).astype(np.float32)
 
     def both(values, segments):
-        return sorted_segments.total(values, segments, count), sorted_segments.peak(values, segments, count)
+        return sorted_segments.segment_sum(values, segments, count), sorted_segments.segment_max(
+            values, segments, count
+        )
 
     with sorted_segments.without_scatters():
         traced = jax.jit(both).trace(values, segments)

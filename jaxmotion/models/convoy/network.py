@@ -120,5 +120,5 @@ def _world_logits(logits: Float[Array, "agents worlds"], graph: ConvoyGraph) -> 
     """A world's logit, for each agent of the scene: the sum of theirs, over the root of their number."""
     valid = graph.agents.valid[:, None]
     scene = graph.agents.scene_index
-    totals = sorted_segments.total(jnp.hstack([logits * valid, valid]), scene, len(scene))[scene]
+    totals = sorted_segments.segment_sum(jnp.hstack([logits * valid, valid]), scene, len(scene))[scene]
     return totals[:, :-1] / jnp.sqrt(jnp.maximum(totals[:, -1:], 1))

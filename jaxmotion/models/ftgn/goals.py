@@ -13,7 +13,10 @@ Goals = Float[Array, "scenes modes 2"]
 
 
 class GoalProposer(nnx.Module):
-    """The first goals come from the map feature (equation 8), and the rest from the focal agent's."""
+    """From the focal agent's feature and the scene's context to a goal for each mode.
+
+    The first goals come from the map feature (equation 8), and the rest from the focal agent's.
+    """
 
     def __init__(self, config: ConfigDict, rngs: nnx.Rngs):
         width = config.width
@@ -32,7 +35,10 @@ class GoalProposer(nnx.Module):
 
 
 class GoalEncoder(nnx.Module):
-    """Places a goal in the scene. No gradient flows into its coordinates."""
+    """From goals to their features, by attention over the scene's nodes.
+
+    Places a goal in the scene. No gradient flows into its coordinates.
+    """
 
     def __init__(self, width: int, rngs: nnx.Rngs, biased: bool = False):
         self.agent = SkipMLP(3 * width, 3 * width, width // 2, rngs)

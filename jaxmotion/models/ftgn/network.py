@@ -20,6 +20,8 @@ from jaxmotion.ops.dropout import Dropout
 
 
 class GoalDecoder(nnx.Module):
+    """From the focal agent's feature and the nodes to its modes: proposes, refines and scores their goals."""
+
     def __init__(self, config: ConfigDict, steps: int, rngs: nnx.Rngs):
         width = config.width
         gain = config.output_init
@@ -44,6 +46,12 @@ class GoalDecoder(nnx.Module):
 
 
 class FTGN(FocalModel):
+    """From an `FTGNGraph` to the modes of each scene's focal agent.
+
+    VectorNet encodes the polylines, a temporal graph advances their states through the observed steps, two memories
+    summarise that history, and a decoder completes a trajectory to each of its goals.
+    """
+
     def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):
         model = config.model
         width = config.model.width

@@ -22,37 +22,43 @@ class Nodes(NamedTuple):
     """Which scene each node of a pack belongs to. Its tracks come first, then its lanes."""
 
     scene: Int[Array, "nodes"]
-    real: Bool[Array, "nodes"]
+    valid: Bool[Array, "nodes"]
     is_lane: Bool[Array, "nodes"]
     scenes: int
 
     @classmethod
     def of(cls, graph: FTGNGraph) -> "Nodes":
+        """The nodes of a pack."""
         scene = jnp.concatenate([graph.tracks.scene, graph.lanes.scene])
-        real = jnp.concatenate([graph.tracks.mask[:, 0], graph.lanes.mask[:, 0]])
-        return cls(scene, real, jnp.arange(len(scene)) >= len(graph.tracks.scene), len(graph.focal.track))
+        valid = jnp.concatenate([graph.tracks.mask[:, 0], graph.lanes.mask[:, 0]])
+        return cls(scene, valid, jnp.arange(len(scene)) >= len(graph.tracks.scene), len(graph.focal.track))
 
     @property
     def lanes(self) -> "Nodes":
-        return self._replace(real=self.real & self.is_lane)
+        """The same nodes, with the tracks masked out."""
+        return self._replace(valid=self.valid & self.is_lane)
 
     def visible(self, scene: Int[Array, "queries"]) -> Bool[Array, "queries nodes"]:
-        return (scene[:, None] == self.scene) & self.real
+        """Which nodes a query of each of these scenes may attend to."""
+        return (scene[:, None] == self.scene) & self.valid
 
     def by_scene(self) -> tuple[Int[Array, "nodes"], Int[Array, "scenes"]]:
         """The order that joins each scene's nodes and puts padding last, and how many each scene has."""
-        order = jnp.argsort(jnp.where(self.real, self.scene, self.scenes))
+        order = jnp.argsort(jnp.where(self.valid, self.scene, self.scenes))
         return order, self.visible(jnp.arange(self.scenes)).sum(axis=1)
 
     def maximum(self, x: States) -> Float[Array, "scenes width"]:
-        return segments.maximum(x, self.scene, self.real, self.scenes)
+        """Each scene's maximum over its nodes, feature by feature."""
+        return segments.maximum(x, self.scene, self.valid, self.scenes)
 
 
 class Attention(nnx.Module):
-    """Without an output projection or a residual.
+    """Multi-head attention of queries over nodes.
 
-    With a `self_gain`, keys start equal to queries and both that much larger, so that a node first attends
-    to itself and its like. Otherwise it starts as the mean of all nodes, and takes long to find itself.
+    Without an output projection or a residual.
+
+    With a `self_gain`, keys start equal to queries and both that much larger, so that a node first attends to itself
+    and its like. Otherwise it starts as the mean of all nodes, and takes long to find itself.
     """
 
     def __init__(self, width: int, heads: int, rngs: nnx.Rngs, self_gain: float = 0.0):
@@ -73,6 +79,7 @@ class Attention(nnx.Module):
         return attend(q, k, v, self.heads, visible, Dropout())[0] * visible.any(axis=1, keepdims=True)
 
     def within_scenes(self, queries: Float[Array, "scenes *each width"], x: States, nodes: Nodes) -> Array:
+        """The attention of each scene's queries over that scene's nodes."""
         flat = queries.reshape(-1, queries.shape[-1])
         scene = jnp.arange(len(flat)) // (len(flat) // nodes.scenes)
         return self(flat, x, nodes.visible(scene)).reshape(queries.shape)
@@ -82,10 +89,13 @@ class Attention(nnx.Module):
         return attend_in_blocks(self.query(x), self.key(x), self.value(x), sizes, self.heads)
 
     def along(self, x: States, senders: Array, receivers: Array, mask: Bool[Array, "edges"]) -> States:
+        """The attention of each node over the senders of its edges."""
         return segments.attend_along(self.query(x), self.key(x), self.value(x), self.heads, senders, receivers, mask)
 
 
 class Backbone(nnx.Module):
+    """VectorNet's encoder: from a graph's polylines to a state for each, after one layer of global attention."""
+
     def __init__(self, config: ConfigDict, rngs: nnx.Rngs):
         model = config.model
         width = config.model.width
@@ -98,6 +108,7 @@ class Backbone(nnx.Module):
         self.global_graph = Attention(width, model.heads, rngs, model.self_gain)
 
     def encode(self, lines: Vectors, padding: tuple[int, int]) -> Float[Array, "polylines width"]:
+        """The polyline subgraph: a state for each polyline. `padding` places its columns among all inputs."""
         points = jnp.asarray(lines.points) / self.unit
         features = jnp.asarray(lines.features)
         if self.scaled_inputs:

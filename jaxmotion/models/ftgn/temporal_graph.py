@@ -12,11 +12,11 @@ from data_pipeline.graphs.ftgn import FTGNGraph
 from jaxmotion.layers.basic import Hidden, LayerNorm, SkipMLP
 from jaxmotion.layers.recurrent import GRU
 from jaxmotion.models.ftgn.polylines import Attention, Nodes, States
-from jaxmotion.ops import tiles
+from jaxmotion.ops import loops, tiles
 
 
 class TemporalGraph(nnx.Module):
-    """Equations 1 and 2."""
+    """Advances the nodes' states by attention along each group of steps' edges: equations 1 and 2."""
 
     def __init__(self, config: ConfigDict, rngs: nnx.Rngs):
         width = config.width
@@ -43,11 +43,11 @@ class TemporalGraph(nnx.Module):
             x = jnp.where(joined[:, None], self.attention.along(x, senders, receivers, active), x)
             return x, x
 
-        return jax.lax.scan(advance, x, (graph.focal.times[graph.tracks.scene].T, active.T, joined.T))[1]
+        return loops.scan(advance, x, (graph.focal.times[graph.tracks.scene].T, active.T, joined.T))[1]
 
 
 class SceneMemory(nnx.Module):
-    """Equations 4 to 7."""
+    """From the nodes' states after each group of steps to one state for each scene: equations 4 to 7."""
 
     def __init__(self, config: ConfigDict, rngs: nnx.Rngs):
         width = config.width
@@ -63,7 +63,7 @@ class SceneMemory(nnx.Module):
         if in_blocks := tiles.training_on_cpu() and nodes.scenes > 1:
             order, sizes = nodes.by_scene()
             states = states[:, order]
-            nodes = Nodes(nodes.scene[order], nodes.real[order], nodes.is_lane[order], nodes.scenes)
+            nodes = Nodes(nodes.scene[order], nodes.valid[order], nodes.is_lane[order], nodes.scenes)
 
         def summarise(x: States) -> Float[Array, "scenes width"]:
             x = self.first(x)
@@ -72,5 +72,5 @@ class SceneMemory(nnx.Module):
                 x = norm(x + jax.nn.relu(message))
             return nodes.maximum(x)
 
-        summaries = jax.lax.map(summarise, states)
+        summaries = loops.map_rows(summarise, states)
         return self.gru.states(summaries[0], summaries[1:])[-1]

@@ -63,6 +63,8 @@ class FocalModel(Model):
 
 
 class VectorNet(FocalModel):
+    """From an `FTGNGraph` to the focal agent's modes, which are regressed from its polyline's state."""
+
     def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):
         super().__init__(config, goal_loss=config.model.distance_loss)
         self.backbone = Backbone(config, rngs)

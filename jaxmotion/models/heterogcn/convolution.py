@@ -17,12 +17,14 @@ Item = TypeVar("Item")
 
 
 class ByType(NamedTuple, Generic[Item]):
+    """One item for the agents, and one for the lane nodes."""
+
     agents: Item
     lanes: Item
 
 
 class Snapshot(NamedTuple):
-    """Its `Links` have one column each, without an axis for it."""
+    """The graph during one snapshot. Its `Links` have one column each, without an axis for it."""
 
     present: Bool[Array, "agents"]
     places: ByType[Float[Array, "nodes 2"]]
@@ -40,7 +42,7 @@ class Ends(NamedTuple):
 
 
 class Message(nnx.Module):
-    """Equations 7 and 8, and the maximum of equation 6, for one type of edges."""
+    """From senders, receivers and one type of edges to each receiver's message: equations 6 to 8."""
 
     def __init__(self, width: int, rngs: nnx.Rngs, offset_gain: float = 1.0):
         self.offset_gain = offset_gain
@@ -61,7 +63,7 @@ class Message(nnx.Module):
 
 
 class NodeUpdate(nnx.Module):
-    """Equation 10, and equation 8's Q, for one type of nodes."""
+    """From one type of nodes' states and messages to their new states: equation 10. It also holds 8's Q."""
 
     def __init__(self, width: int, rngs: nnx.Rngs):
         self.query = Linear(width, width, rngs)
@@ -73,7 +75,10 @@ class NodeUpdate(nnx.Module):
 
 
 class GraphConvolution(nnx.Module):
-    """Unless `heterogeneous`, all types of edges share one set of weights, and so do both types of nodes."""
+    """One round of messages along all four types of edges, which gives all nodes new states.
+
+    Unless `heterogeneous`, all types of edges share one set of weights, and so do both types of nodes.
+    """
 
     def __init__(self, width: int, heterogeneous: bool, rngs: nnx.Rngs, offset_gain: float = 1.0):
         self.updates = nnx.List([NodeUpdate(width, rngs) for _ in range(2 if heterogeneous else 1)])

@@ -15,7 +15,7 @@ from jaxmotion.layers.recurrent import GRU
 from jaxmotion.models import distance, nearest_goal
 from jaxmotion.models.base import Model, Terms, to_goals
 from jaxmotion.models.heterogcn.convolution import ByType, GraphConvolution, Snapshot, States
-from jaxmotion.ops import segments
+from jaxmotion.ops import loops, segments
 from jaxmotion.ops.dropout import Dropout
 
 Motion = Float[Array, "snapshots agents width"]
@@ -24,7 +24,7 @@ _OFFSET_GAIN = 5.0  # for `scaled_inputs`: an edge's offset is only two inputs, 
 
 
 class MotionEncoder(nnx.Module):
-    """Section V-B."""
+    """From the agents' features to a state for each snapshot, by two GRUs: section V-B."""
 
     def __init__(self, features: tuple[int, int], width: int, rngs: nnx.Rngs, biased: bool):
         self.embeddings = nnx.List([MLP(count, width, width, rngs, biased=biased) for count in features])
@@ -40,7 +40,7 @@ class MotionEncoder(nnx.Module):
 
 
 class RawMotion(nnx.Module):
-    """In its place in Table IV's second row: each snapshot's features, only brought to the width."""
+    """Stands in for `MotionEncoder` in Table IV's second row: a Linear of each snapshot's features."""
 
     def __init__(self, features: tuple[int, int], width: int, rngs: nnx.Rngs):
         self.linear = Linear(sum(features), width, rngs)
@@ -50,7 +50,7 @@ class RawMotion(nnx.Module):
 
 
 class MapEncoder(nnx.Module):
-    """Two layers of GraphSAGE along the road."""
+    """From the lane nodes' features to their states, by two layers of GraphSAGE along the road."""
 
     def __init__(self, features: int, width: int, rngs: nnx.Rngs, biased: bool):
         self.embedding = Hidden(features, width, rngs, biased)
@@ -64,7 +64,7 @@ class MapEncoder(nnx.Module):
 
 
 class GoalDecoder(nnx.Module):
-    """Section V-D."""
+    """From an agent's state to a goal for each mode, with a trajectory to it and a score: section V-D."""
 
     def __init__(self, config: ConfigDict, steps: int, rngs: nnx.Rngs):
         width = config.width
@@ -83,7 +83,7 @@ class GoalDecoder(nnx.Module):
 
 
 class ConvolutionModule(nnx.Module):
-    """Equations 4 and 5."""
+    """Adds a snapshot's motion to the agents' states, then convolves its graph: equations 4 and 5."""
 
     def __init__(self, config: ConfigDict, rngs: nnx.Rngs):
         layers = range(config.convolutions)
@@ -98,6 +98,11 @@ class ConvolutionModule(nnx.Module):
 
 
 class HeteroGCN(Model):
+    """From a `HeteroGraph` to the modes of every agent that is present now.
+
+    The states of agents and lane nodes pass through a graph convolution module once for each snapshot.
+    """
+
     def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):
         model = config.model
         steps = config.graph.snapshot_steps
@@ -122,6 +127,7 @@ class HeteroGCN(Model):
         return self.decoder((self.over_snapshots(motion, graph) if self.map else motion[-1])[graph.current.agent])
 
     def over_snapshots(self, motion: Motion, graph: HeteroGraph) -> States:
+        """The agents' states after the last snapshot."""
         assert self.map
         road = Links(*(field[:, 0] for field in graph.lane_to_lane))
         shared = len(self.convolutions) == 1
@@ -138,7 +144,7 @@ class HeteroGCN(Model):
 
         modules = None if shared else jax.tree.map(lambda *weights: jnp.stack(weights), *self.convolutions)
         start = ByType(jnp.zeros_like(motion[0]), self.map(graph.lanes.features, road))
-        return jax.lax.scan(advance, start, (modules, motion, changing))[0].agents
+        return loops.scan(advance, start, (modules, motion, changing))[0].agents
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:
         """Equations 11 to 14."""

@@ -21,6 +21,8 @@ from jaxmotion.ops.dropout import Dropout
 
 
 class FastHiVT(Model):
+    """From a `FastGraph` to each agent's modes, by attention over its history, its lanes and its neighbours."""
+
     def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):
         model = config.model
         graph = config.graph

@@ -20,6 +20,8 @@ _UNITS = (1, 1), (1, 1, 10, 10), (5, 5, 10, 10), (20, 20, 1, 1)
 
 
 class MultimodalDecoder(nnx.Module):
+    """From an agent's local state and its state in each mode to positions, Laplace scales and logits."""
+
     def __init__(self, config: ConfigDict, steps: int, rngs: nnx.Rngs, degree: int = 0):
         width = config.width
         self.steps = steps
@@ -42,6 +44,12 @@ class MultimodalDecoder(nnx.Module):
 
 
 class HiVT(LaplaceOrDistanceModel):
+    """From a `HiVTGraph` to the modes of every agent that is present now.
+
+    A local encoder attends to an agent's neighbours at each step, over its steps, and to its lanes. A global
+    interactor then passes messages between all agents.
+    """
+
     def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):
         model = config.model
         steps = spec.observed_steps

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
@@ -32,7 +31,7 @@ _RAW_PAIR_UNITS = (10, 10, 1, 1)
 
 
 class GRUDecoder(nnx.Module):
-    """Equations 21 and 22."""
+    """Unrolls each mode's state into positions and Laplace scales, and scores it: equations 21 and 22."""
 
     def __init__(self, config: ConfigDict, steps: int, rngs: nnx.Rngs):
         width = config.width
@@ -45,19 +44,22 @@ class GRUDecoder(nnx.Module):
 
     def __call__(self, local: States, modes: Float[Array, "agents modes width"]) -> Output:
         local = jnp.broadcast_to(local[:, None], modes.shape)
-        projected = self.gru.from_input(modes)
-
-        def step(state: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            state = self.gru.step(state, projected)
-            return state, (self.position(state), self.scale(state))
-
-        _, outputs = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), local, length=self.steps)
-        positions, scales = (jnp.moveaxis(output, 0, 2) for output in outputs)
+        width = modes.shape[-1]
+        states = self.gru.with_constant_input(local.reshape(-1, width), modes.reshape(-1, width), self.steps)
+        positions, scales = (
+            head(states).swapaxes(0, 1).reshape(*modes.shape[:2], self.steps, 2) for head in (self.position, self.scale)
+        )
         logits = self.logit(jnp.concatenate([modes, local], axis=-1))[..., 0]
         return Output(ramped(positions, self.ramp), logits, laplace.positive_scale(scales))
 
 
 class TSGN(LaplaceOrDistanceModel):
+    """From a `TSGNGraph` to the modes of every agent that is present now.
+
+    It is HiVT with richer features, two stages of local encoding at two radii, and a GRU decoder. It can also select
+    the lanelets that an agent attends to.
+    """
+
     def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):
         model = config.model
         graph = config.graph
@@ -121,6 +123,7 @@ class TSGN(LaplaceOrDistanceModel):
         return super().loss_counts(targets)
 
     def lanes_at_each_step(self, steps: Steps, graph: TSGNGraph, dropout: Dropout) -> tuple[Steps, LaneUse | None]:
+        """Stage one's agent-lane layer: the new state of each step, and which lanes were used."""
         if self.agent_lane_1 is None:
             return steps, None
         lanes = Selected(graph.near_lanes)
@@ -129,6 +132,7 @@ class TSGN(LaplaceOrDistanceModel):
         return self.agent_lane_1(steps, lanes.edges, self.lane_embedding, dropout, gains=lanes.gains), lanes.use
 
     def lanes_now(self, x: States, graph: TSGNGraph, dropout: Dropout) -> tuple[States, LaneUse | None]:
+        """Stage two's agent-lane layer: each agent's new state, and which lanes were used."""
         lanes = Selected(graph.lanes)
         if self.selection_2:
             lanes = self.selection_2(x, graph.agents.poses[:, -1], graph.lanelets, graph.room, graph.vectors)

@@ -26,12 +26,16 @@ _MOST_SHOWN = 128  # of a receiver's kept lanelets, for pictures
 
 
 class Selected(NamedTuple):
+    """The edges to the lane vectors that an agent-lane layer attends to."""
+
     edges: Tiles
     gains: Float[Array, "tiles slots heads"] | None = None  # the lanelet's score, for equation 27
     use: LaneUse | None = None  # a row for each receiver
 
 
 class LaneletSelection(nnx.Module):
+    """From the receivers' states and their candidate lanelets to edges for the lanelets that score best."""
+
     def __init__(self, config: ConfigDict, tile: int, rngs: nnx.Rngs, units: Units = ()):
         model = config.model
         self.extended = config.graph.extended

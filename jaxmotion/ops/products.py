@@ -1,0 +1,42 @@
+"""Matrix products whose gradients a CPU computes with its quick kernels.
+
+XLA has such kernels only for a left side that lies row by row. The gradient of the right side has a transposed left
+side, and takes twice as long as a transposed copy and a quick product do together.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxmotion.ops import tiles
+
+
+def product(a: Array | np.ndarray, b: Array | np.ndarray, precision: jax.lax.Precision | None = None) -> Array:
+    """`a @ b`."""
+    if tiles.training_on_cpu() and a.ndim == b.ndim >= 2 and a.shape[:-2] == b.shape[:-2]:
+        return _product(jnp.asarray(a), jnp.asarray(b))
+    return jnp.matmul(a, b, precision=precision)
+
+
+def transposed(x: Array) -> Array:
+    """`x.mT`, for the left side of a product. On a CPU it is a copy, which the compiler can't fold away."""
+    return jax.lax.optimization_barrier(x.mT) if tiles.on_cpu() else x.mT
+
+
+@jax.custom_vjp
+def _product(a: Array, b: Array) -> Array:
+    return a @ b
+
+
+def _forward(a: Array, b: Array) -> tuple[Array, tuple[Array, Array]]:
+    return a @ b, (a, b)
+
+
+def _backward(operands: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    a, b = operands
+    narrower = a.shape[-1] <= cotangent.shape[-1]
+    return cotangent @ b.mT, transposed(a) @ cotangent if narrower else (transposed(cotangent) @ a).mT
+
+
+_product.defvjp(_forward, _backward)
