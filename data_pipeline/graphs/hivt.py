@@ -175,7 +175,7 @@ class HiVTGraphBuilder(TrainingChoices):
         if self.moving_only:
             edges = Edges(self.global_links(scene, frames.tracks), PAIR_TILE)
         else:
-            edges = _all_pairs(len(frames.tracks))
+            edges = _all_pairs(len(frames.tracks), PAIR_TILE)
         turn = frames.axis.conj().take(edges.receiver)
         origin = frames.origin.take(edges.receiver) if self.relative else centre
         heading = [frames.axis.take(edges.sender) * turn] if self.rotate else []
@@ -183,7 +183,7 @@ class HiVTGraphBuilder(TrainingChoices):
 
 
 @functools.lru_cache(64)
-def _all_pairs(agents: int) -> Edges:
-    edges = Edges(~np.eye(agents, dtype=bool), PAIR_TILE)
+def _all_pairs(agents: int, width: int) -> Edges:
+    edges = Edges(~np.eye(agents, dtype=bool), width)
     edges.mask.flags.writeable = False  # graphs share it
     return edges

@@ -20,8 +20,8 @@ def product(a: Array | np.ndarray, b: Array | np.ndarray, precision: jax.lax.Pre
 
 
 def transposed(x: Array) -> Array:
-    """`x.mT`, for the left side of a product. On a CPU it is a copy, which the compiler can't fold away."""
-    return jax.lax.optimization_barrier(x.mT) if tiles.on_cpu() else x.mT
+    """`x.mT`, for the left side of a product. It is a copy, which the compiler can't fold into the product."""
+    return jax.lax.optimization_barrier(x.mT)
 
 
 @jax.custom_vjp
