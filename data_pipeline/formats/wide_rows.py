@@ -35,7 +35,7 @@ def read(path: Path, utf8: bytes) -> tuple[list[pa.Array], np.ndarray]:
     columns = [[pa.array([], pa.string())] for _ in PNEUMA]
     counts = np.zeros(len(lines), int)
     for number, line in enumerate(lines):
-        if not (written := line.decode().replace('"', "").rstrip(f" {separator}")):
+        if not (written := line.decode().replace('"', "").rstrip(" ;,\t\xa0")):
             continue
         fields = pc.utf8_trim_whitespace(pc.split_pattern(pa.array([written]), separator).flatten())
         count, rest = divmod(len(fields) - _ONCE, _REPEATED)

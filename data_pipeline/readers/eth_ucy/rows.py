@@ -23,7 +23,7 @@ def has_form(path: Path, frames_a_step: int | None) -> bool:
     lines = head(path, _HEAD_BYTES).decode().splitlines()
     title, filled = _title_and_rows(lines)
     rows = np.array([_numbers(lines[number]) for number in filled[:-1] or filled]).reshape(-1, 4)
-    if not len(rows) or np.isnan(rows[0]).any():
+    if not len(rows) or np.isnan(rows[: 1 if frames_a_step else 3]).all():
         return False
     if header := next((line for line in title if re.search(r"(?i)(?<![a-z])x[\W_]+(\w+_)?y(?![a-z])", line)), None):
         return frames_a_step is None and header.strip("#%\"' ").lower().startswith("frame")

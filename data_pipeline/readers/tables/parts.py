@@ -49,7 +49,10 @@ def _other_labels(table: Table, name: str) -> Labels | None:
         return None
     with contextlib.suppress(InputError):
         values, rows = table.labels(name, blank=True)
-        if len(values) > 1 and "" not in values:
+        if values[0] == "":  # a spreadsheet may give a value only where it changes
+            filled = np.maximum.accumulate(np.where(rows > 0, np.arange(len(rows)), np.argmax(rows > 0)))
+            values, rows = values[1:], rows[filled] - 1
+        if len(values) > 1:
             return Labels([re.sub(r"[ T]00:00(:00[.0]*)?Z?$", "", value) for value in values], rows)
     return None
 

@@ -4,6 +4,7 @@ Each such value can also be a real one, so how its rows move decides.
 """
 
 import logging
+import re
 
 import numpy as np
 from jaxtyping import Bool
@@ -50,7 +51,8 @@ def real_rows(
 
 
 def _plain(name: str) -> str:
-    return name.lower().replace(",", ".").removesuffix(".0")
+    signed = re.sub(r"^(?:\u2212(.*)|\((.*)\)|(.+)-)$", r"-\1\2\3", name.lower())
+    return signed.replace(",", ".").removesuffix(".0")
 
 
 def _is_doubtful(name: str) -> bool:

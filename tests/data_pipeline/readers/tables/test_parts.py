@@ -46,7 +46,11 @@ def test_such_files_of_another_time_or_place_stay_apart(tmp_path, rows):
 @pytest.mark.parametrize("clock", ["09:00:{:06.3f}", "{}"])
 @pytest.mark.parametrize("days", [("2021-03-15", "2021-03-16"), ("01/02/2021", "02/02/2021"), (1, 2)])
 def test_days_are_not_laid_over_each_other(tmp_path, warnings, days, clock):
-    rows = [(f"{n}{car}", day, clock.format(t), x, y) for n, day in enumerate(days) for car, t, x, y in cars()]
+    rows = [
+        (f"{n}{car}", "" if t > 3 else day, clock.format(t), x, y)
+        for n, day in enumerate(days)
+        for car, t, x, y in cars()
+    ]
     scenes = read_scenes(write(tmp_path / "t.csv", "id,date,time,x,y", rows))
     assert [*recordings(scenes).values()] == [("01", "02"), ("11", "12")]
     assert not warnings

@@ -12,7 +12,14 @@ CLUTTER = np.random.default_rng(0).uniform(0, 50, (70, 2))
 
 @pytest.mark.parametrize(
     ("name", "points"),
-    [("-1", CLUTTER), ("-1.0", CLUTTER * 0 - 10), ("", CLUTTER), ("NaN", CLUTTER), ("4294967295", CLUTTER)],
+    [
+        ("-1", CLUTTER),
+        ("-1.0", CLUTTER * 0 - 10),
+        ("", CLUTTER),
+        ("\u22121", CLUTTER),
+        ("NaN", CLUTTER),
+        ("4294967295", CLUTTER),
+    ],
 )
 def test_rows_of_no_track_are_left_out_and_counted(tmp_path, warnings, name, points):
     scene = read_scene(write(tmp_path / "t.csv", rows=[*cars(), *zip([name] * 70, TIMES, *points.T, strict=True)]))
