@@ -182,3 +182,8 @@ def test_a_place_of_another_name_is_all_for_training_and_says_so(root, folder, w
     folder.rename(folder.with_name("mine"))
     assert [*open_dataset([root], Source()).splits] == ["train"]
     assert ["recordings of mine, so all count as train" in message for message in warnings] == [True]
+
+
+def test_a_size_of_zero_is_unknown(folder):
+    path = write(folder / "vehicle_tracks_000.csv", HEADER, [row.replace("4.5,1.8", "4.5,0") for row in car(1, 1, 40)])
+    assert np.isnan(read_scene(path).tracks.size).all()

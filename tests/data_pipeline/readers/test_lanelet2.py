@@ -198,3 +198,9 @@ def test_no_lanelet_vanishes_in_silence(load, warnings):
     unknown, untagged = warnings
     assert "'main_road'" in unknown
     assert untagged.endswith("type=lanelet. IDs: 2")
+
+
+@pytest.mark.parametrize(("subtype", "controls"), [("traffic_light", 1), ("traffic_sign", 1), ("right_of_way", 0)])
+def test_a_light_or_a_sign_is_traffic_control(load, subtype, controls):
+    relations = {1: lanelet(11, 10, 50), 50: ([], {"type": "regulatory_element", "subtype": subtype})}
+    assert load(osm_text(junction()[0], relations)).lanes.attributes[0, 2] == controls

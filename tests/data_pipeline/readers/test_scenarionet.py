@@ -48,9 +48,13 @@ def nuscenes(labels=None, name="scene-1_a"):
         "cone": track(0 * x, 2, kind="TRAFFIC_CONE", velocity=(0, 0)),
     }
     features = {
-        "near": lane([(0, 0), (20, 0)], exit_lanes=["turn"], left_neighbor=["beside"]),
-        "turn": lane([(20, 0), (25, 0), (30, 5)], "LANE_SURFACE_UNSTRUCTURE", speed_limit_kmh=100),
+        "near": lane([(0, 0), (20, 0)], left_neighbor=["beside"]),
+        "turn": lane(
+            [(20, 0), (25, 0), (30, 5)], "LANE_SURFACE_UNSTRUCTURE", speed_limit_kmh=100, entry_lanes=["near"]
+        ),
         "beside": lane([(0, 4), (20, 4)]),
+        "edge": {"type": "ROAD_EDGE_BOUNDARY", "polyline": np.array([(0, -2), (20, -2)])},
+        "zebra": {"type": "CROSSWALK", "polygon": np.array([(5, 0), (6, 0), (6, 4)])},
         "far": lane([(0, 400), (20, 400)]),
     }
     return scenario(name, "nuscenes", tracks, features, sdc_id="ego", tracks_to_predict={"a": {}}, map="boston")
@@ -97,6 +101,8 @@ def test_a_nuscenes_case_has_its_target_its_near_lanes_and_no_made_up_values(tmp
     assert scene.lanes.links.tolist() == [[0, 1, Link.SUCCESSOR], [0, 2, Link.LEFT]]
     assert scene.lanes.attributes[:, :2].tolist() == [[0, 0], [1, Turn.LEFT], [0, 0]]
     assert np.isnan(scene.lanes.speed_limits).all()
+    assert scene.boundaries.points.tolist() == [[0, -2], [20, -2]]
+    assert scene.crossings.points.tolist() == [[5, 0], [6, 0], [6, 4], [5, 0]]
 
 
 @pytest.mark.parametrize("past", [2, 4])

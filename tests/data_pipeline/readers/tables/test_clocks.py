@@ -152,3 +152,9 @@ def test_a_track_that_argoverse_has_only_in_the_future_is_in_no_models_input(raw
     graphs = [leaves(builder(scene)[0]._replace(targets=None)) for scene in (whole, read_scene(path))]
     assert "0-new" in whole.tracks.ids
     np.testing.assert_equal(*graphs)
+
+
+def test_a_heading_between_two_rows_turns_the_shorter_way(tmp_path):
+    rows = [(1, step / 5, -2 * step, 0, 3.1 * (-1) ** step) for step in range(30)]
+    heading = read_scene(write(tmp_path / "t.csv", "id,t,x,y,heading", rows)).tracks.heading
+    assert np.cos(heading).max() < -0.99
