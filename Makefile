@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= dev
 
-.PHONY: demo test check quick-tests lint docs
+.PHONY: demo test check quick-tests lint docs pretrained
 
 demo: $(VENV)/installed
 	$(VENV)/bin/jaxmotion demo
@@ -30,3 +30,14 @@ $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@
+
+# Makes pretrained:convoy again, in runs/pretrained/convoy. The second training also teaches the order of the modes.
+pretrained: $(VENV)/installed
+	$(VENV)/bin/pip install --quiet --editable ".[$(EXTRAS),sumo]"
+	$(VENV)/bin/jaxmotion generate --data runs/pretrained/data --scenes 30000
+	$(VENV)/bin/jaxmotion train --config convoy_sumo --data runs/pretrained/data --workdir runs/pretrained/first \
+		--config.train.max_steps=5346
+	$(VENV)/bin/jaxmotion train --config convoy_sumo --data runs/pretrained/data --workdir runs/pretrained/second \
+		--config.init_from=runs/pretrained/first --config.seed=1 --config.train.epochs=3 \
+		--config.optimizer.learning_rate=1.5e-3 --config.model.ranking_weight=0.05
+	$(VENV)/bin/python -m jaxmotion.runs.pretrained runs/pretrained/second runs/pretrained/convoy

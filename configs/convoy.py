@@ -47,7 +47,7 @@ RANGES: Ranges = {
     **each(SHARE, "graph", "plan_share more_plans ego_plan_share"),
     "model.width": at_least(2),
     **each(ABOVE_ZERO, "model", "token_width passes unit"),
-    **each(NOT_NEGATIVE, "model", "encoder_layers world_passes midway_weight likeliest_weight"),
+    **each(NOT_NEGATIVE, "model", "encoder_layers world_passes midway_weight likeliest_weight ranking_weight"),
 }
 
 
@@ -83,6 +83,7 @@ def with_recipe(recipe: Mapping[str, Any], variants: str = "") -> ConfigDict:
     model.learned_headings = True  # whether worlds have a head for headings; otherwise they follow the path
     model.midway_weight = 0.0  # in the loss, of the least error at half the horizon, for use at shorter ones
     model.likeliest_weight = 0.0  # in the loss, of the likeliest mode's error, which keeps that mode central
+    model.ranking_weight = 0.0  # of the same error for the logits, which then put a central mode first
     model.unit = 10.0  # metres; about the way that an agent goes in a second
     model.output_init = 0.2
 

@@ -12,7 +12,12 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.ipynb"
 
 
-PRINTED = {"docs/trackers.md": "(1, 6, 30) (1, 6, 30, 3)", "README.md": "(1, 6, 30, 2)", "docs/python.md": "(2, 6, 30, 2)", "docs/streams.md": "'b') (2, 6, 30, 2)"}
+PRINTED = {
+    "docs/trackers.md": "(1, 6, 30) (1, 6, 30, 3)",
+    "README.md": "(1, 6, 30, 2)",
+    "docs/python.md": "(2, 6, 30, 2)",
+    "docs/streams.md": "'b') (2, 6, 30, 2)",
+}
 
 
 @pytest.mark.parametrize(("page", "printed"), PRINTED.items())

@@ -1,5 +1,7 @@
 """Convoy's loss is the benchmarks' own measure: the least ADE and the least FDE, of an agent or of a scene."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import jraph
@@ -15,15 +17,25 @@ from jaxmotion.regions import MEAN_ERROR
 _FINAL = 0.5  # the weight of the FDE, beside the ADE's
 _CLASSIFICATION = 0.2
 _LIKELIHOOD = 0.05
+_SHARPNESS = 4.0  # of the softmax that stands in for the choice of the likeliest mode
 _CREEP = 0.02  # metres a step. A slower mode is taken to head along x, as the agent does now
 _METRES = 10.0  # errors count in tenths of the model's unit: in metres for vehicles
 
 
-def sums(output: Output, targets: Targets, unit: float, midway: float = 0.0, likeliest: float = 0.0) -> Terms:
-    """Each term of the loss, summed over a pack's agents.
+class Weights(NamedTuple):
+    """Of the loss's optional terms, as `config.model` has them."""
 
-    `unit` is the model's, in metres. `midway` and `likeliest` are the weights of the two optional terms.
-    """
+    midway: float = 0.0  # the least error at half the horizon
+    likeliest: float = 0.0  # the ADE of the likeliest mode, which moves that mode
+    ranking: float = 0.0  # the same, but it moves the logits, so that a central mode comes first
+
+
+_NONE = Weights()
+
+
+def sums(output: Output, targets: Targets, unit: float, optional: Weights = _NONE) -> Terms:
+    """Each term of the loss, summed over a pack's agents. `unit` is the model's, in metres."""
+    midway, likeliest, ranking = optional
     errors = _errors(output.auxiliary["modes"], targets) * _METRES / unit
     regression, classification, _ = _winner_takes_all(errors, output.logits)
     terms = {"regression": regression @ targets.weights, "classification": classification @ targets.weights}
@@ -32,6 +44,9 @@ def sums(output: Output, targets: Targets, unit: float, midway: float = 0.0, lik
     if likeliest:
         chosen = jax.nn.one_hot(output.logits.argmax(axis=1), output.logits.shape[1])
         terms["likeliest"] = likeliest * (errors[:, -1, 0] * chosen).sum(axis=1) @ targets.weights
+    if ranking:
+        shares = jax.nn.softmax(_SHARPNESS * output.logits)
+        terms["ranking"] = ranking * (jax.lax.stop_gradient(errors[:, -1, 0]) * shares).sum(axis=1) @ targets.weights
     if output.path_scales is not None:
         terms["likelihood"] = _LIKELIHOOD * _surprise(output, targets) @ targets.weights
     return (
@@ -43,7 +58,7 @@ def sums(output: Output, targets: Targets, unit: float, midway: float = 0.0, lik
 
 def counts(targets: Targets) -> Terms:
     """What each term is divided by: the weighted number of agents, or the number of scenes."""
-    by_agent = "regression", "classification", "midway", "likeliest", "likelihood", "world_likelihood"
+    by_agent = "regression", "classification", "midway", "likeliest", "ranking", "likelihood", "world_likelihood"
     agents = dict.fromkeys(by_agent, targets.weights.sum())
     return agents | dict.fromkeys(("world_regression", "world_classification", "heading"), _shares(targets).sum())
 

@@ -47,8 +47,7 @@ class Convoy(Model):
         self.spec = spec
         self.unit = model.unit
         self.plan_departures = model.plan_departures
-        self.midway_weight = model.midway_weight
-        self.likeliest_weight = model.likeliest_weight
+        self.loss_weights = loss.Weights(model.midway_weight, model.likeliest_weight, model.ranking_weight)
         history_size = features.history_size(spec.observed_steps)
         neighbour_size = features.NEIGHBOUR_FEATURES + 2 * WAYPOINTS * model.plan_departures
 
@@ -96,7 +95,7 @@ class Convoy(Model):
         return self.norm(states), context
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:  # type: ignore[override]
-        return loss.sums(output, targets, self.unit, self.midway_weight, self.likeliest_weight)
+        return loss.sums(output, targets, self.unit, self.loss_weights)
 
     def loss_counts(self, targets: Targets) -> Terms:  # type: ignore[override]
         return loss.counts(targets)
