@@ -100,7 +100,6 @@ class Forecaster(SceneForecaster):
         """In packs, on all devices. Every host gets all results."""
         if not len(scenes):
             return
-        cluster.from_first_host(lambda: self.require_same_dataset(scenes[0]))
         if not self.focal_only or agents == "focal":
             yield from self._map(scenes, keep)
             return

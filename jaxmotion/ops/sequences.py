@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmotion.ops import tiles
 from jaxmotion.ops.dropout import Dropout
 from jaxmotion.ops.products import product
 
 _MASKED = -1e30
-_NARROW_HEAD = 16  # features; a head of at most this many doesn't fill a vector register
+_NARROW_HEAD = 16  # features; a head of at most this many doesn't fill a CPU's vector register
 
 
 def attend(
@@ -23,7 +24,7 @@ def attend(
     """Scaled dot-product attention. The layouts are spelt out, because einsum's are twice as slow on a CPU."""
     q, k, v = (x.reshape(*x.shape[:2], heads, -1) for x in (query, key, value))
     q *= q.shape[-1] ** -0.5
-    if q.shape[-1] <= _NARROW_HEAD < q.shape[1]:  # then the queries go last
+    if tiles.on_cpu() and q.shape[-1] <= _NARROW_HEAD < q.shape[1]:  # then the queries go last
         logits = jnp.where(visible.T, product(k.transpose(0, 2, 1, 3), q.transpose(0, 2, 3, 1)), _MASKED)
         weights = jnp.exp(logits - jax.lax.stop_gradient(logits).max(axis=-2, keepdims=True))
         mixed = product(v.transpose(0, 2, 3, 1), dropout.of_transposed(weights))

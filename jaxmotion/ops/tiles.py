@@ -56,9 +56,14 @@ def combine(partial: Partial, receivers: Int[Array, "tiles"], count: int) -> Flo
     return sorted_segments.segment_sum(weighted.reshape(len(receivers), -1), receivers, count)
 
 
+def on_cpu() -> bool:
+    """Whether what is being traced is for a CPU alone, and so neither for an accelerator nor for an export."""
+    return _CHUNKED.get(False)
+
+
 def training_on_cpu() -> bool:
     """Whether what is being traced is the step of a CPU, which gains by loops that do less work."""
-    return _CHUNKED.get(False) and not _SKIPPING.get()
+    return on_cpu() and not _SKIPPING.get()
 
 
 @contextlib.contextmanager

@@ -133,7 +133,6 @@ def test_only_linear_kernels_decay():
 def test_dropout_falls_where_the_authors_put_it(scenes, monkeypatch):
     network, shapes = Network("hivt_64", {"model.temporal_layers": 2}), []
     monkeypatch.setattr(Dropout, "__call__", lambda self, x: (shapes.append((self.rate, *x.shape[1:])), x)[1])
-    monkeypatch.setattr(Dropout, "of_transposed", lambda self, x: self(x.mT).mT)
     jax.eval_shape(lambda pack: network.architecture.bind(network.params)(pack, Dropout(0.1)), network.pack(scenes[:1]))
 
     def layer(*attention, steps=()):  # on the attention weights, its output, and both layers of the feed-forward
