@@ -19,7 +19,7 @@ from data_pipeline.store.reading import Store
 from data_pipeline.system import overwriting
 from data_pipeline.system.files import PathLike
 from jaxmotion.forecast import Forecast
-from jaxmotion.runs import peek
+from jaxmotion.runs import peek, pretrained
 from jaxmotion.runs.config import load_config, override
 from jaxmotion.runtime.failures import Stopped
 
@@ -93,6 +93,7 @@ def fit(
     """
     config = copy.deepcopy(config) if isinstance(config, ConfigDict) else load_config(config)
     override(config, {})  # checks what the caller has changed
+    pretrained.require_writable(workdir)
     stores = open_stores(data)
     origins.require_apart(workdir, *stores)
     _require_checkpoint(checkpoint)
@@ -111,7 +112,7 @@ def load(folder: PathLike, *others: PathLike, checkpoint: Which = "best") -> "Pr
     """A trained model, ready to forecast.
 
     Args:
-        folder: a run folder or an export.
+        folder: a run folder, an export, or `pretrained:convoy`.
         others: more of them, which make an ensemble with the first.
         checkpoint: `best` by the dataset's validation metric, or `last`.
     """
@@ -119,7 +120,7 @@ def load(folder: PathLike, *others: PathLike, checkpoint: Which = "best") -> "Pr
 
     from jaxmotion.inference.predictor import Predictor
 
-    folders = [os.path.expanduser(path) for path in (folder, *others)]
+    folders = [pretrained.located(path) for path in (folder, *others)]
     for export in filter(peek.is_export, folders if checkpoint == "last" else ()):
         log.warning("%s is an export, which has one set of weights. The choice of a checkpoint is not used.", export)
     return Predictor(folders, checkpoint)

@@ -1,10 +1,12 @@
 """Writes a run's forecasts, in the map frame: a benchmark's submission, or a CSV file.
 
+jaxmotion predict --workdir pretrained:convoy tracks.csv --agents all --out forecasts.csv --plot forecasts.png
 jaxmotion predict --workdir runs/hivt ~/argoverse1/test_obs --agents all --out forecasts.parquet
 tracker | jaxmotion predict --workdir runs/hivt --stream --lanes map.osm
 """
 
-from collections.abc import Sequence
+import collections
+from collections.abc import Iterator, Sequence
 
 import jaxmotion
 from jaxmotion import cli
@@ -37,6 +39,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--own-frame", action="store_true", help="write a table's forecasts in its own unit and axes, not in metres"
     )
+    parser.add_argument("--plot", metavar="FILE", help="also draw the last scene, as .png, .svg or .gif")
     parser.add_argument("--stream", action="store_true", help="answer each JSON line of a tracker's frames with one")
     parser.add_argument(
         "--largest", type=cli.positive(int), metavar="N", help="a stream's room, in typical scenes (default: 16)"
@@ -57,6 +60,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     from jaxmotion.runs import peek
 
     forecast_files.file_format(args.out, args.agents, args.about)
+    if args.plot:
+        from data_pipeline.system import files
+        from jaxmotion.display import scene_plot
+
+        files.output_format(args.plot, scene_plot.FORMATS)
     scenes = open_inputs(args.inputs, cli.source(args), peek.dataset_of(args.workdir[0]))
     if args.own_frame and not isinstance(scenes, TableScenes):
         raise jaxmotion.InputError(f"{args.inputs[0]} is not a table, so it has only the map frame. Drop --own-frame.")
@@ -68,11 +76,24 @@ def main(argv: Sequence[str] | None = None) -> None:
     forecasts = jaxmotion.load(*args.workdir, checkpoint=args.checkpoint).forecast_many(scenes, agents)
     if args.worlds:
         forecasts = (each.require_worlds() for each in forecasts)
+    last: collections.deque[jaxmotion.Forecast] = collections.deque(maxlen=1)
     if first_host:
+        forecasts = _remembered(forecasts, last)
         forecast_files.write_forecasts(args.out, forecasts, agents, scenes, args.about, own_frame)
         print(f"Wrote forecasts for {len(scenes):,} scene(s) to {args.out}.")
+        if args.plot:
+            jaxmotion.save_plot(args.plot, scenes[len(scenes) - 1], last[0])
+            print(f"Drew scene {last[0].scene_id} in {args.plot}.")
     for _ in forecasts:  # the other hosts do their share
         pass
+
+
+def _remembered(
+    forecasts: Iterator["jaxmotion.Forecast"], last: collections.deque["jaxmotion.Forecast"]
+) -> Iterator["jaxmotion.Forecast"]:
+    for forecast in forecasts:
+        last.append(forecast)
+        yield forecast
 
 
 if __name__ == "__main__":

@@ -73,6 +73,10 @@ def test_the_example_goes_through_every_command_of_the_installed_wheel(store, tm
         assert jaxmotion.__file__.startswith({str(site)!r})
         with pytest.raises(jaxmotion.InputError, match="Add --plugin own_model.py"):
             jaxmotion.load("run")
+        import sys
+        sys.modules["sumo"] = None
+        main("predict --workdir pretrained:convoy examples/tracks.csv --out box.csv".split())
+        assert len(open("box.csv").readlines()) == 1 + 6 * 60
         for line in (
             "eval --workdir run --data data --json metrics.json",
             "plot --workdir run data --out scene.png",

@@ -41,7 +41,7 @@ class Parser(argparse.ArgumentParser):
     Args:
         command: its name.
         doc: its description, then an example.
-        writes: the arguments that it writes to, beside `out`, `json` and `per_scene`.
+        writes: the arguments that it writes to, beside `out`, `json`, `per_scene` and `plot`.
     """
 
     def __init__(self, command: str, doc: str | None, writes: Collection[str] = ()):
@@ -75,7 +75,7 @@ class Parser(argparse.ArgumentParser):
 
     def add_run(
         self,
-        text: str = "a run folder or an export; repeat it for an ensemble",
+        text: str = "a run folder, an export or pretrained:convoy; repeat it for an ensemble",
         several: bool = False,
         required: bool = True,
     ) -> None:

@@ -8,16 +8,17 @@ from pathlib import Path
 
 from data_pipeline.errors import InputError
 
-_OUTPUTS = ("out", "json", "per_scene")
+_OUTPUTS = ("out", "json", "per_scene", "plot")
 _NAMES_OF_PATHS = ("data", "workdir", "against", "lanes", "maps", *_OUTPUTS)
 _KINDS_OF_PATHS = ("FILE", "DIR", "RUN", "DATA", "MAP")  # as --help shows them
 _CODE = ("config", "plugin")  # a file, or a name
 
 
 def guard(actions: Iterable[argparse.Action], args: argparse.Namespace, writes: Collection[str]) -> None:
-    """Expands `~` in the paths of `args`. `writes` names the outputs beside --out, --json and --per-scene."""
+    """Expands `~` in the paths of `args`. `writes` names the outputs beside those of _OUTPUTS."""
     from data_pipeline.system import overwriting
 
+    _locate_pretrained(args, writes)
     inputs = ["/dev/stdin"] if os.path.isfile("/dev/stdin") else []
     outputs = []
     for action in actions:
@@ -32,6 +33,16 @@ def guard(actions: Iterable[argparse.Action], args: argparse.Namespace, writes: 
     for (_, first), (_, second) in itertools.combinations(outputs, 2):
         if overwriting.is_same(first, second):
             raise InputError(f"{first} is given for two outputs. Give each its own name.")
+
+
+def _locate_pretrained(args: argparse.Namespace, writes: Collection[str]) -> None:
+    from jaxmotion.runs import pretrained
+
+    for name in ("workdir", "against"):
+        if name in writes:
+            pretrained.require_writable(getattr(args, name) or "")
+        elif folders := getattr(args, name, None):
+            setattr(args, name, [pretrained.located(folder) for folder in folders])
 
 
 def _is_path(action: argparse.Action) -> bool:

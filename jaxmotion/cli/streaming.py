@@ -21,7 +21,7 @@ _FORM = 'Give one object a line, such as {"time": 0.1, "detections": [{"id": "a"
 
 
 def refuse_idle_flags(args: argparse.Namespace) -> None:
-    others = {"--maps": args.maps, "--about": args.about, "--own-frame": args.own_frame}
+    others = {"--maps": args.maps, "--plot": args.plot, "--about": args.about, "--own-frame": args.own_frame}
     given = [*source(args).table.flags(), *(flag for flag, value in others.items() if value)]
     if args.agents not in (None, "all"):
         given.append("--agents")
@@ -37,7 +37,7 @@ def serve(args: argparse.Namespace) -> None:
         lines = sys.stdin.buffer if piped else stack.enter_context(open(args.inputs[0], "rb"))
         out: IO[str] = sys.stdout
         model = jaxmotion.load(*args.workdir, checkpoint=args.checkpoint)
-        clock = {"step": args.step, "horizon": getattr(args, "horizon", None)}
+        clock = {"step": args.step, "horizon": args.horizon}
         stream = model.stream(args.lanes, origin=args.origin, largest=args.largest or 16, **clock)
         if args.out not in (None, "-"):  # a log, so not atomic: each line is there as soon as it is answered
             out = stack.enter_context(_open_log(args.out))

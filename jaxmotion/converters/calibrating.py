@@ -16,7 +16,7 @@ from jaxmotion.evaluation.protocols import protocol_of
 from jaxmotion.forecast import AGENT_CHOICES, Forecast
 from jaxmotion.inference.predictor import Predictor
 from jaxmotion.regions import Calibration
-from jaxmotion.runs import peek
+from jaxmotion.runs import peek, pretrained
 from jaxmotion.runs.calibration_file import Calibrations
 from jaxmotion.runtime import cluster
 
@@ -98,7 +98,7 @@ def _copy(source: str, folder: str, step: int, calibrations: Calibrations) -> No
     record = peek.EXPORT_MANIFEST if peek.is_export(source) else peek.RUN_RECORD
     for name in (peek.EXPORT_MANIFEST, peek.RUN_RECORD, "checkpoints"):  # of a calibration that was killed
         files.remove(files.join(folder, name))
-    if peek.is_export(source):
+    if peek.is_export(source) or pretrained.is_packed(source):
         for name in {*files.visible_entries(source)} - {record}:
             if is_among(name, EXPORT_FILES):
                 files.copy_file(files.join(source, name), files.join(folder, name))

@@ -11,7 +11,7 @@ from data_pipeline.system import files, plugins
 from jaxmotion import models
 from jaxmotion.models import weights
 from jaxmotion.models.weights import Architecture, Params
-from jaxmotion.runs import calibration_file, migration
+from jaxmotion.runs import calibration_file, migration, pretrained
 from jaxmotion.runs.checkpoints import Checkpoints
 from jaxmotion.runs.config import flatten, restore_config
 from jaxmotion.runs.peek import RUN_RECORD as RECORD
@@ -148,6 +148,8 @@ def load_run(workdir: files.PathLike, checkpoint: str = "best") -> Run:
 
     def read() -> tuple[Description, weights.Named, int]:
         description = describe(workdir)
+        if pretrained.is_packed(workdir):
+            return description, *pretrained.read(workdir)
         found = Checkpoints(workdir).restore(checkpoint)
         if found is None:
             raise InputError(f"{workdir} has no checkpoint yet. Let `jaxmotion train` run longer.")

@@ -6,6 +6,7 @@ from data_pipeline.errors import InputError
 from jaxmotion.inference.trained import load_trained
 from jaxmotion.models import weights
 from jaxmotion.models.weights import Architecture, Params
+from jaxmotion.runs import pretrained
 
 log = logging.getLogger(__name__)
 
@@ -16,7 +17,7 @@ def initial_params(architecture: Architecture) -> Params:
     if not source:
         return params
     try:
-        theirs = weights.by_name(load_trained(source).params)
+        theirs = weights.by_name(load_trained(pretrained.located(source)).params)
         own = weights.by_name(params)
     except InputError as error:
         raise InputError(f"config.init_from: {error}") from None

@@ -47,6 +47,18 @@ def test_lost_frames_are_gone_from_every_record(text, seen):
     np.testing.assert_allclose(tracks.position[0, 19], [19, 0])
 
 
+def test_jitter_moves_a_track_along_its_way_by_its_speed():
+    errors = faulty("jitter=0.05").past - CLEAN.past
+    np.testing.assert_allclose(errors.std(axis=(0, 1)), [0.5, 0], atol=0.03)
+
+
+def test_a_sparse_track_runs_straight_between_every_fourth_frame():
+    steps = np.arange(50.0)
+    scene = faulty("sparse=4", make_scene(np.column_stack([steps, steps**2])[None], SPEC))
+    measured = np.arange(3, 20, 4)
+    np.testing.assert_allclose(scene.past[0, :, 1], np.interp(steps[:20], measured, measured**2, left=np.nan))
+
+
 def test_shares_are_as_asked():
     scene = faulty("dropped=0.3,flipped=0.2")
     assert 1 - scene.tracks.present[:, :19].mean() == pytest.approx(0.3, abs=0.02)
@@ -82,7 +94,9 @@ def test_any_tracker_is_seeded_keeps_the_truth_and_never_reads_it(seed):
     scene = sample_scenes()[seed % 5]
     other_future = np.concatenate([scene.past, scene.future + 9], axis=1)
     other = dataclasses.replace(scene, tracks=dataclasses.replace(scene.tracks, position=other_future))
-    found, again, blind = (AnyTracker(1, 0.5)(each, np.random.default_rng(seed)) for each in (scene, scene, other))
+    found, again, blind = (
+        AnyTracker(1, 0.5, plain_logs=0.3)(each, np.random.default_rng(seed)) for each in (scene, scene, other)
+    )
     assert_equal(found, again)
     np.testing.assert_array_equal(found.future, scene.future)
     np.testing.assert_array_equal(found.past, blind.past)

@@ -19,7 +19,7 @@ from tests.helpers import SPEC, fitting, python_of
 from tests.plugins import forgotten_afterwards
 
 
-def terms(logits=(0, 0), heading=0.0, scales=None, errors=((1, 0), (4, 0)), moving=(1, 0)):
+def terms(logits=(0, 0), heading=0.0, scales=None, errors=((1, 0), (4, 0)), moving=(1, 0), **optional):
     """Of one agent, with two modes that are these errors from the truth, whose heading is 0.5."""
     future = np.outer(np.arange(1, 5), moving)[None] * 1000.0
     positions = future[:, None] + np.array(errors, float)[None, :, None]
@@ -30,12 +30,17 @@ def terms(logits=(0, 0), heading=0.0, scales=None, errors=((1, 0), (4, 0)), movi
     worlds = WorldOutput(positions, logits, np.full((1, 2, 4), heading))
     stages = dict.fromkeys(["modes", "worlds"], positions[None])
     output = Output(positions, logits, auxiliary=stages, worlds=worlds, path_scales=scales)
-    return jax.jit(lambda: loss.sums(output, targets, 10.0))()
+    return jax.jit(lambda: loss.sums(output, targets, 10.0, loss.Weights(**optional)))()
 
 
 def test_the_logits_learn_to_favour_the_nearest_mode():
     found = terms(logits=(np.log(3), 0))
     assert found["classification"] == found["world_classification"] == pytest.approx(-0.2 * np.log(0.75))
+
+
+def test_the_optional_terms_weigh_the_least_and_the_likeliest_errors():
+    found = terms(logits=(0, np.log(3) / 4), midway=2.0, likeliest=3.0, ranking=4.0)
+    assert [found[name] for name in ("midway", "likeliest", "ranking")] == pytest.approx([2, 12, 1 + 3 * 4], abs=1e-3)
 
 
 def test_the_heading_learns_the_recorded_one():

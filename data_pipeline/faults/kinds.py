@@ -1,17 +1,12 @@
-"""A tracker's faults, as seeded functions from a Scene to a Scene: docs/trackers.md.
-
-They change the past and the map. Every track stays, is present now if it was, and keeps its true future.
-"""
+"""Each fault, and what it does to a scene."""
 
 import dataclasses
-import difflib
 import math
 from typing import Any
 
 import numpy as np
 
 from data_pipeline import motion
-from data_pipeline.errors import InputError
 from data_pipeline.scene import AgentType, Lanes, Polylines, Scene, Scenes
 
 Strength = Any  # a number, or in training an array [tracks, 1]
@@ -21,7 +16,6 @@ _VELOCITY_NOISE = 2.0  # m/s for each metre of noise, which is about what a trac
 _DRIFT_SECONDS = 1.0  # over which a drifting error loses its correlation
 _JITTER_CORRELATION = 0.6  # from one step to the next
 _TAIL = 2.5  # degrees of freedom of Student's t
-_SHARES = ("dropped", "flipped", "map_thinned")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,40 +158,6 @@ def _correlated(shape: tuple[int, int], correlation: float, random: np.random.Ge
     return motion.as_complex(random.normal(size=(*shape, 2))) @ kernel
 
 
-def parse(text: str) -> Faults:
-    """From a text such as `noise=0.1,missed=2,no_map`. `clean` is no fault at all."""
-    defaults = vars(Faults())
-    if not isinstance(text, str) or not text.strip():
-        raise InputError(f"--perturb is {text!r}. Give faults such as noise=0.1,missed=2, of: {', '.join(defaults)}.")
-    chosen: dict[str, Any] = {}
-    for part in text.split(","):
-        name, equals, value = (word.strip() for word in part.partition("="))
-        name = name.replace("-", "_")
-        if name == "clean" and not equals:
-            continue
-        if name not in defaults:
-            close = "".join(f" Did you mean {each}?" for each in difflib.get_close_matches(name, defaults, n=1))
-            raise InputError(f"--perturb: there is no fault {name!r}.{close} The faults are: {', '.join(defaults)}.")
-        if name in chosen:
-            raise InputError(f"--perturb names {name} twice. Give each fault once.")
-        chosen[name] = _strength(name, value, type(defaults[name]))
-    return Faults(**chosen)
-
-
-def _strength(name: str, text: str, kind: type) -> float:
-    if kind is bool:
-        if text:
-            raise InputError(f"--perturb {name}={text}: this fault takes no value. Give {name} alone.")
-        return True
-    most = 1 if name in _SHARES else 1000
-    try:
-        if 0 <= kind(text) <= most:
-            return kind(text)
-    except ValueError:
-        pass
-    raise InputError(f"--perturb {name}={text}: give a {'whole ' * (kind is int)}number from 0 to {most}.")
-
-
 @dataclasses.dataclass(frozen=True)
 class Perturbed:
     """Scenes that get their faults as they are read. A scene gets the same ones each time."""
@@ -215,73 +175,3 @@ class Perturbed:
     @property
     def skipped(self) -> int:
         return getattr(self.scenes, "skipped", 0)
-
-
-@dataclasses.dataclass(frozen=True)
-class AnyTracker:
-    """For training: gives a share of the scenes the faults of a tracker that is drawn at random."""
-
-    share: float
-    most_noise: float  # metres
-    plain_logs: float = 0.0  # the share of scenes that become a log of positions alone, on an uneven or a slow clock
-
-    def __call__(self, scene: Scene, random: np.random.Generator) -> Scene:
-        if self.plain_logs and random.random() < self.plain_logs:
-            return self._plain_log(scene, random)(scene, random)
-        if random.random() >= self.share:
-            return scene
-        return self.draw(len(scene.tracks.ids), scene.spec.observed_steps, random)(scene, random)
-
-    def _plain_log(self, scene: Scene, random: np.random.Generator) -> Faults:
-        """Its noise is like that of Argoverse 1's training split. Scenes without a map mostly get a low frame rate."""
-        slow = random.random() < (0.1 if len(scene.lanes.ids) else 0.7)
-        each = random.uniform(0.3, 1.7, (3, len(scene.tracks.ids), 1))
-        noise, drift, jitter = each / 10 ** random.random((3, 1, 1))
-        return Faults(
-            noise=noise * self.most_noise * (0.1 if slow else 0.15),
-            drift=drift * self.most_noise * (0.1 if slow else 0.35),
-            outliers=noise * self.most_noise * 0.06 * (not slow),
-            jitter=jitter * (0.04 if slow else 0.09),
-            sparse=int(random.integers(2, 6)) if slow else 0,
-            no_velocities=True,
-            no_headings=True,
-            no_sizes=True,
-            no_types=random.random() < (0.3 if slow else 0.75),
-            no_lights=True,
-        )
-
-    def draw(self, tracks: int, steps: int, random: np.random.Generator) -> Faults:
-        """Some faults hit every track alike, and others single tracks."""
-
-        def happens(probability: float) -> bool:
-            return bool(random.random() < probability)
-
-        def size(probability: float, most: float) -> np.ndarray:
-            """Even on a log scale, over a factor of 25. A scene's tracks differ a little."""
-            return happens(probability) * most / 25 ** random.random() * random.uniform(0.6, 1.4, (tracks, 1))
-
-        def frames(all_tracks: float, each_track: float, most: int) -> np.ndarray:
-            """Mostly few, and 0 for a track that is spared."""
-            hit = happens(all_tracks) | (random.random((tracks, 1)) < each_track)
-            return hit * np.floor((most + 1) ** random.random((tracks, 1)) + 0.5).clip(1, most)
-
-        velocities = random.random()
-        return Faults(
-            noise=size(0.65, self.most_noise),
-            drift=size(0.25, self.most_noise),
-            outliers=size(0.12, self.most_noise / 2),
-            dropped=happens(0.2) * random.uniform(0, 0.5),
-            missed=frames(0.08, 0.04, max(steps // 2, 1)),
-            coasted=frames(0, 0.03, max(steps // 3, 1)),
-            seen=frames(0.08, 0.06, steps),
-            flipped=happens(0.12) * random.uniform(0, 0.4),
-            velocity_lag=random.uniform(0.1, 1.0) if velocities < 0.12 else 0.0,
-            no_velocities=velocities < 0.85,
-            no_headings=happens(0.25),
-            no_sizes=happens(0.35),
-            no_types=happens(0.25),
-            no_lights=happens(0.3),
-            map_shift=happens(0.1) * random.uniform(0, 1.5),
-            map_thinned=happens(0.07) * random.uniform(0, 0.5),
-            no_map=happens(0.08),
-        )
