@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import pickle
 import sys
+import threading
 import types
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
@@ -50,12 +51,24 @@ def _as_workers() -> Iterator[None]:
         os.environ.update(before)
 
 
+def _end_with_parent() -> None:
+    """After a kill, a worker would go on writing beside the next run, and then wait for ever."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def in_processes(work: Callable[[Task], Result], tasks: Sequence[Task], workers: int) -> Iterator[Result]:
     """`map`, in order, on up to `workers` processes. They are spawned: JAX's threads don't survive a fork."""
     if min(workers, len(tasks)) <= 1 or not can_send((work, tasks[0])):
         yield from map(work, tasks)
         return
-    pool = concurrent.futures.ProcessPoolExecutor(min(workers, len(tasks)), multiprocessing.get_context("spawn"))
+    spawning = multiprocessing.get_context("spawn")
+    pool = concurrent.futures.ProcessPoolExecutor(min(workers, len(tasks)), spawning, _end_with_parent)
     try:
         with _as_workers():
             results = pool.map(work, tasks)

@@ -70,6 +70,3 @@ class SceneForecaster(abc.ABC):
         """One that will never compile, and so refuses a scene of more than `largest` typical ones."""
         self.compile_ahead()
         return self
-
-    def require_same_dataset(self, scene: Scene) -> None:
-        assert scene.spec.clock == self.spec.clock
