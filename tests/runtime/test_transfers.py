@@ -36,3 +36,11 @@ def test_items_are_drawn_ahead_and_an_error_comes_in_its_place():
     assert next(coming) == 2
     with pytest.raises(ValueError, match="the third"):
         next(coming)
+
+
+def test_a_large_array_travels_alone_in_its_own_shape():
+    arrays = [np.ones((2, 3), bool), np.random.default_rng(0).random((2, 3000, 32)) < 0.5, np.zeros((2, 5), bool)]
+    bundle = transfers.bundled(arrays)
+    assert sorted(rows.shape for rows in bundle.values()) == [(2, 8), (2, 3000, 32)]
+    for found, array in zip(transfers.unbundled(bundle, arrays), arrays, strict=True):
+        np.testing.assert_array_equal(found, array, strict=True)
