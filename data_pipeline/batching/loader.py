@@ -77,8 +77,10 @@ class Batch(NamedTuple):
     members: list[Member]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)  # Grain asks for a repr, which would print every array of every scene
 class Loader:
+    """Builds the graphs of a step's scenes, and packs them."""
+
     scenes: Scenes
     builder: GraphBuilder
     schedule: Schedule

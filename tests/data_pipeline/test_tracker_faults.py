@@ -125,6 +125,23 @@ def test_faults_read_back_from_their_text():
     assert faults.parse(str(own := Faults(noise=0.1, seen=3, no_map=True))) == own
 
 
+def test_loading_a_list_of_scenes_prints_none_of_them():
+    """That takes milliseconds for each scene, before the first batch."""
+
+    class Unprintable(list):
+        def __repr__(self):
+            printed.append(self)
+            return "scenes"
+
+    printed = []
+    builder = models.graph_builder(load_config("convoy"), SPEC)
+    assert (
+        len(list(Loader(Unprintable(sample_scenes()), builder, [Step([np.arange(1)], np.full(4, 40))], [0]).batches()))
+        == 1
+    )
+    assert not printed
+
+
 def test_a_fault_that_overfills_a_pack_is_taken_back():
     """HiVT has an edge for each neighbour within its radius, so a fault that gathers the agents adds edges."""
     builder = models.graph_builder(load_config("hivt_64", {"graph.radius": 10.0}), SPEC)

@@ -30,7 +30,7 @@ def northwards(**changes):
         "headings": np.pi / 2 + np.outer([0.1, 0, 0], TIMES),
         "velocities": velocities,
         "types": ["vehicle", "bus", "cyclist"],
-        "sizes": [[4, 2], [12, 3], [np.nan, np.nan]],
+        "sizes": np.array([[4, 2], [12, 3], [np.nan, np.nan]])[:, None] + TIMES[:, None] / 10,
         "lanes": [[(100, 170), (100, 185)], [(100, 215), (100, 230)], [(101, 230), (101, 215)]],
     }
     return make_scene(positions, SPEC, **arguments | changes)
@@ -103,6 +103,15 @@ def test_scaling_moves_the_inputs_and_the_targets_alike():
     np.testing.assert_allclose(graph.agents.past, plain.agents.past * [[scale], [1], [scale]], atol=1e-4)
     np.testing.assert_allclose(graph.neighbours.vectors[:, :, 0], plain.neighbours.vectors[:, :, 0] * scale, atol=1e-4)
     np.testing.assert_array_equal(graph.targets.headings, plain.targets.headings)
+
+
+def test_training_hides_the_share_of_the_context_that_it_is_told_to():
+    hiding = builder(drop=0.3)
+    plain = hiding(sample_scenes()[0])[0]
+    graphs = [hiding.augmented(plain, np.random.default_rng(seed)) for seed in range(40)]
+    for name in ("neighbours", "pieces"):
+        kept = np.mean([getattr(graph, name).weight.sum() for graph in graphs]) / getattr(plain, name).weight.sum()
+        assert kept == pytest.approx(0.7, abs=0.04)
 
 
 def test_with_worlds_every_neighbour_has_its_row_in_training():

@@ -38,6 +38,16 @@ def test_the_logits_learn_to_favour_the_nearest_mode():
     assert found["classification"] == found["world_classification"] == pytest.approx(-0.2 * np.log(0.75))
 
 
+def test_the_logits_follow_the_last_layers_final_error_and_not_its_mean_error():
+    ends_well, starts_well = np.outer([5, 5, 5, 0], [1.0, 0]), np.outer([0, 0, 0, 2], [1.0, 0])
+    last = np.stack([ends_well, starts_well])[None]
+    layers = np.stack([last * np.array([1, 0])[:, None, None], last])
+    layers[0, 0, 0] += 9  # after the first layer, the other mode is the better one
+    targets = Targets(np.zeros((1, 4, 2)), np.ones((1, 4), bool), np.ones(1), np.zeros((1, 4, 2)), np.zeros(1, int))
+    output = Output(last, np.log([[3.0, 1]]), auxiliary={"modes": layers})
+    assert jax.jit(lambda: loss.sums(output, targets, 10.0))()["classification"] == pytest.approx(-0.2 * np.log(0.75))
+
+
 def test_the_optional_terms_weigh_the_least_and_the_likeliest_errors():
     found = terms(logits=(0, np.log(3) / 4), midway=2.0, likeliest=3.0, ranking=4.0)
     assert [found[name] for name in ("midway", "likeliest", "ranking")] == pytest.approx([2, 12, 1 + 3 * 4], abs=1e-3)
