@@ -24,7 +24,7 @@ def model():
 def test_its_weights_are_small_and_never_change():
     folder = Path(pretrained.located(NAME))
     assert sum(file.stat().st_size for file in folder.iterdir()) < 3e6
-    assert hashlib.sha256((folder / pretrained.WEIGHTS).read_bytes()).hexdigest().startswith("CHECKSUM")
+    assert hashlib.sha256((folder / pretrained.WEIGHTS).read_bytes()).hexdigest().startswith("c2be7e177de276fb")
     assert json.loads((folder / "run.json").read_text())["dataset"]["name"] == "sumo"
 
 

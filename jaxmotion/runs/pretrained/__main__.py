@@ -18,7 +18,10 @@ def pack(workdir: files.PathLike, folder: files.PathLike) -> None:
     arrays = {name: array.astype(np.float16) for name, array in weights.by_name({"params": run.params}).items()}
     np.savez_compressed(archive := io.BytesIO(), allow_pickle=False, step=run.step, **arrays)
     files.write_bytes(files.join(folder, WEIGHTS), archive.getvalue())
-    run_folder.write_description(folder, run_folder.describe(workdir)._replace(training_data=None))
+    description = run_folder.describe(workdir)._replace(training_data=None)
+    description.config.init_from = ""  # a path on the machine that trained it
+    run_folder.write_description(folder, description)
+    files.remove(files.join(folder, f".{run_folder.RECORD}"))  # the spare copy
 
 
 if __name__ == "__main__":
