@@ -21,7 +21,7 @@ def pack(workdir: files.PathLike, folder: files.PathLike) -> None:
     description = run_folder.describe(workdir)._replace(training_data=None)
     description.config.init_from = ""  # a path on the machine that trained it
     run_folder.write_description(folder, description)
-    files.remove(files.join(folder, f".{run_folder.RECORD}"))  # the spare copy
+    files.remove(files.join(folder, run_folder.SPARE))
 
 
 if __name__ == "__main__":
