@@ -175,11 +175,11 @@ def save_plot(path: PathLike, scene: Scene, forecast: Forecast | None = None) ->
 
 def open_stores(data: PathLike | Sequence[PathLike]) -> list[Store]:
     """One store or several, each once."""
-    paths = list(data) if isinstance(data, list | tuple) else [data]
+    paths: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError("data must be a store, or a list of them. Write scenes to one with write_store.")
     stores: list[Store] = []
-    for store in (Store(os.path.expanduser(path)) for path in paths):  # type: ignore[type-var]
+    for store in (Store(os.path.expanduser(path)) for path in paths):
         if any(overwriting.is_same(store, earlier) for earlier in stores):
             log.warning("%s is given twice, and used once. train.weights sets its share of a mix.", store.path)
         else:

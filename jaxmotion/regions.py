@@ -89,7 +89,7 @@ def surprises(
 
 def holds(trajectories: Trajectories, regions: Ellipses, truth: Truth) -> Bool[np.ndarray, "agents steps"]:
     """Whether the truth lies in any mode's ellipse. False where it is unknown."""
-    return (_distances(trajectories, regions, truth) <= 1).any(axis=1)
+    return _distances(trajectories, regions, truth).min(axis=1) <= 1
 
 
 def union_area(trajectories: Trajectories, regions: Ellipses, samples: int = 32) -> Float[np.ndarray, "agents steps"]:

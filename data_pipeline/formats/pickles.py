@@ -56,7 +56,7 @@ def _from_buffer(content: Any, kind: _Kind, shape: Any, order: Any, *_: Any) -> 
 
 
 _NUMPY: dict[str, Callable[..., Any]] = {
-    "multiarray._reconstruct": lambda *_: Array(),
+    "multiarray._reconstruct": lambda *_: Array(),  # type: ignore[misc]
     "multiarray.scalar": lambda kind, content: np.frombuffer(content, kind.dtype, 1)[0].item(),
     "numeric._frombuffer": _from_buffer,
 }

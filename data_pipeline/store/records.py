@@ -78,7 +78,7 @@ class Encoder:
 
     def encode(self, scene: Scene) -> bytes:
         self._version = max(self._version, _least_version(scene))
-        header = {"id": scene.id, "city": scene.city, "ego": scene.ego, "track_ids": scene.tracks.ids}
+        header: dict[str, Any] = {"id": scene.id, "city": scene.city, "ego": scene.ego, "track_ids": scene.tracks.ids}
         map_tables = _map_tables(scene)
         if self._version >= 3:
             header["motion"] = [name for name in _MOTION if getattr(scene.tracks, name) is not None]

@@ -75,7 +75,7 @@ def serve(descriptor: int) -> None:
         while True:
             argument = pickle.loads(_receive(connection))
             try:
-                answer = (work(argument), None)
+                answer: tuple[object, Exception | None] = (work(argument), None)
             except Exception as error:
                 error.add_note(f"In a worker:\n{traceback.format_exc()}")
                 answer = (None, error)

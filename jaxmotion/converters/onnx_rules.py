@@ -30,7 +30,7 @@ def translate(graph: Graph, program: Any, inputs: Sequence[Value]) -> list[Value
     values.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(var: Any) -> Value:
-        return graph.constant(var.val, held_as(var.aval.dtype)) if isinstance(var, Literal) else values[var]
+        return graph.constant(var.val, held_as(var.aval.dtype)) if isinstance(var, Literal) else values[var]  # type: ignore[attr-defined]
 
     for equation in _needed(jaxpr):
         results = _apply(graph, equation, [read(var) for var in equation.invars])

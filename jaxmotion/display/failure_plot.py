@@ -36,7 +36,7 @@ def draw(cases: Sequence[Case], names: Sequence[str]) -> Figure:
     columns = len(names) * math.ceil(math.sqrt(len(cases) / len(names)))
     rows = math.ceil(len(cases) * len(names) / columns)
     figure = Figure(figsize=(max(_INCHES * columns, 7), (_INCHES + 0.4) * rows + 0.8), layout="constrained")
-    keys = {}
+    keys: dict = {}
     for number, case in enumerate(cases):
         protocol = protocol_of(case.scene.spec)
         everything = [forecast.trajectories for forecast in case.forecasts]

@@ -2,7 +2,7 @@
 
 import importlib.resources
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from data_pipeline.scene import Scenes
 from data_pipeline.system import files
@@ -35,7 +35,7 @@ def write_report(
     first = study.results[0].summary
     names = folder_names([entry.folder for entry in entries])
     colours = {run: charts.colour(number) for number, group in enumerate(groups) for run in group.runs}
-    runs = [
+    runs: list[dict[str, Any]] = [
         {"name": names[run], "colour": colours[run], "summary": result.summary}
         for run, result in enumerate(study.results)
     ]

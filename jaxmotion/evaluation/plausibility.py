@@ -35,7 +35,7 @@ def off_lane_shares(
     mapped = geometry.within(paths - now[:, None, None], LANE_REACH - OFF_LANE)  # a scene keeps no lanes beyond
     outside = np.zeros(paths.shape, bool)
     outside[mapped] = _far_from_lanes(scene, geometry.as_points(paths[mapped]))
-    leaves = outside.any(axis=-1)
+    leaves = outside.max(axis=-1)
     counted = (
         mapped[:, 0].any(axis=-1) & ~leaves[:, 0] & (scene.tracks.type[tracks, None] != _OFF_ROAD_USERS).all(axis=1)
     )
@@ -44,7 +44,7 @@ def off_lane_shares(
 
 def _far_from_lanes(scene: Scene, points: Float[np.ndarray, "points 2"]) -> np.ndarray:
     lines = scene.lanes.centrelines
-    near = lines.near(points[None], OFF_LANE) if len(points) else []
+    near = lines.near(points[None], OFF_LANE) if len(points) else np.zeros(0, int)
     if not len(near):
         return np.ones(len(points), bool)
     lines = lines.take(near)
@@ -83,5 +83,5 @@ def collisions(
         sizes[first, None],
     )
     meets = boxes.overlap(forecast_and_true, boxes.Boxes(truth[second], true_headings[second], sizes[second, None]))
-    forecast_meets, truth_meets = meets.any(axis=-1)
+    forecast_meets, truth_meets = np.asarray(meets.any(axis=-1))
     return np.minimum(np.bincount(actor[forecast_meets & ~truth_meets], minlength=len(tracks)), 1).astype(float)

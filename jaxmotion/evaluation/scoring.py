@@ -109,8 +109,8 @@ class _File:
         if self.weights is not Weights.CONFIDENCES:
             probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
         stated = found[tracks[0]][0].headings is not None
-        headings = headings if stated else None  # only a file of worlds has them
-        return Forecast(scene, tuple(tracks), points, probabilities, future_headings=headings, joint=stated)
+        given = headings if stated else None  # only a file of worlds has them
+        return Forecast(scene, tuple(tracks), points, probabilities, future_headings=given, joint=stated)
 
     def finish(self) -> None:
         faults = {**self._faults, "are extra: the truth has no such ID": list(self.scenes)}

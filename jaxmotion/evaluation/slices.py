@@ -61,7 +61,7 @@ def joint_traits(scene: Scene, tracks: Int[np.ndarray, "actors"], scale: Scale =
 def difficulties(errors: Float[np.ndarray, "rows"]) -> list[str]:
     """A label for each of a baseline's errors, by its rank among them."""
     known = ~np.isnan(errors)
-    edges = np.quantile(errors[known], list(_DIFFICULTIES.values())) if known.any() else []
+    edges = np.quantile(errors[known], list(_DIFFICULTIES.values())) if known.any() else np.zeros(0)
     labels = [*_DIFFICULTIES, "unknown"]
     return [labels[band] for band in np.where(known, np.searchsorted(edges, errors), -1)]
 

@@ -28,7 +28,7 @@ def checked_plans(scene: Scene, given: Given | None, clock: DatasetSpec) -> dict
         if str(track) not in present:
             raise InputError(f"{place} is no track that is present now. Give one of: {', '.join([*present][:10])}.")
         try:
-            future = np.ma.array(points, float).filled(np.nan)
+            future: np.ndarray = np.ma.array(points, float).filled(np.nan)
         except (TypeError, ValueError, OverflowError):
             future = np.zeros(0)
         if future.shape != shape or not np.isfinite(future).all():

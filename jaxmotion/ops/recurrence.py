@@ -60,7 +60,7 @@ def _backward(kept: Any, cotangents: States) -> tuple[State, Gates, Affine, None
 
     steps = cotangents, before, own, from_inputs, present
     of_start, wholes = loops.scan(step_back, jnp.zeros_like(before[0]), steps, reverse=True)
-    of_own, of_inputs = jax.vjp(lambda *gates: _updated(before, *gates, present), own, from_inputs)[1](wholes)
+    of_own, of_inputs = jax.vjp(lambda own, inputs: _updated(before, own, inputs, present), own, from_inputs)[1](wholes)
     return of_start, of_inputs, to_weights(of_own)[0], None
 
 

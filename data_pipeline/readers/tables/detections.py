@@ -40,7 +40,7 @@ class Detected(NamedTuple):
 def checked_time(time: object) -> float:
     """Seconds, from a number, or from a date or a duration of Python or NumPy."""
     if isinstance(time, np.datetime64 | np.timedelta64):
-        time = (time - np.zeros((), time.dtype)) / np.timedelta64(1, "s")
+        time = (np.asarray(time) - np.zeros((), time.dtype)) / np.timedelta64(1, "s")
     elif isinstance(time, datetime.timedelta):
         time = time.total_seconds()
     elif isinstance(time, datetime.datetime):
@@ -97,8 +97,8 @@ def _values(detection: Mapping[str, Any], faults: list[Notice]) -> list[float]:
     """Position, velocity, size, heading, type and role."""
 
     def optional(key: str, cure: str, most: float, above: float = -math.inf) -> float:
-        value = detection.get(key)
-        if value is None or (isinstance(value, numbers.Real) and value != value):
+        value: Any = detection.get(key)
+        if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
             return math.nan
         if _is_number(value, most) and value > above:
             return float(value)

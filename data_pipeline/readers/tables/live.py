@@ -151,7 +151,8 @@ class LiveTracks:
         rows = history.rows
         past = np.searchsorted(rows.time, self.now - self.spec.observed_steps * self.spec.step_seconds)
         optional = {name: getattr(rows, name) for name in ("heading", "size", "velocity")}
-        rows = rows._replace(**{name: None for name, column in optional.items() if np.isnan(column[past:]).all()})
+        blank: dict = {name: None for name, column in optional.items() if np.isnan(column[past:]).all()}
+        rows = rows._replace(**blank)
         ids = {number: name for name, number in history.numbers.items()}
         window = windows.Window(self.name, self.now, self.spec.observed_steps)
         coasted = self._coasted(rows)

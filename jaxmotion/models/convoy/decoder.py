@@ -107,7 +107,7 @@ class Decoder(nnx.Module):
         """The head gives the logs of factors on a scale that grows with time, as errors usually do."""
         usual = (0.003 + 0.01 * context.inputs.future_seconds**1.5) * np.array([1, 0.4], np.float32)
         logs = _at_steps(knots, _hats(self.spec), axes=2)
-        return _LEAST_SCALE + usual * jnp.exp(6 * jnp.tanh(logs / 3))
+        return _LEAST_SCALE + jnp.exp(6 * jnp.tanh(logs / 3)) * usual
 
 
 def _hats(spec: DatasetSpec) -> Float[np.ndarray, "knots steps"]:
