@@ -100,7 +100,7 @@ def _values(detection: Mapping[str, Any], faults: list[Notice]) -> list[float]:
         value: Any = detection.get(key)
         if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
             return math.nan
-        if _is_number(value, most) and value > above:
+        if _is_number(value, most) and float(value) > above:
             return float(value)
         faults.append(Notice(key, f"{key} is {value!r:.40}, and is not used. Give {cure}."))
         return math.nan
