@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxmotion.api import evaluate, fit, load, save_plot, simulate, write_store
     from jaxmotion.forecast import Forecast
     from jaxmotion.inference.predictor import Predictor
+    from jaxmotion.inference.risk import Risk
     from jaxmotion.inference.stream import Stream
     from jaxmotion.runs.config import load_config
 
@@ -21,6 +22,7 @@ __all__ = [
     "Forecast",
     "InputError",
     "Predictor",
+    "Risk",
     "Scene",
     "Stream",
     "evaluate",
@@ -45,6 +47,7 @@ _HOMES = {
     "jaxmotion.api": ("evaluate", "fit", "load", "save_plot", "simulate", "write_store"),
     "jaxmotion.forecast": ("Forecast",),
     "jaxmotion.inference.predictor": ("Predictor",),
+    "jaxmotion.inference.risk": ("Risk",),
     "jaxmotion.inference.stream": ("Stream",),
     "jaxmotion.runs.config": ("load_config",),
 }

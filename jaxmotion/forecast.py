@@ -109,11 +109,11 @@ class Forecast:
                 "The model has no scales, so no regions. Run `jaxmotion calibrate` on it, or train convoy:tracker."
             )
         surprise = -math.log(1 - level) if self.calibration is None else self.calibration.at(level, self._times)
-        return regions.ellipses(self._spread, self.probabilities, surprise)
+        return regions.ellipses(self.any_spread, self.probabilities, surprise)
 
     def surprises(self, truth: Truth) -> Float[np.ndarray, "agents steps"]:
         """Internal: what a Calibration is fitted to."""
-        return regions.surprises(self.trajectories, self._spread, self.probabilities, truth)
+        return regions.surprises(self.trajectories, self.any_spread, self.probabilities, truth)
 
     def with_motion(self, seconds: np.ndarray, headings: np.ndarray | None = None) -> "Forecast":
         """Internal: with the velocities of its paths, and with these headings or else those of its paths."""
@@ -149,8 +149,8 @@ class Forecast:
         return self.seconds
 
     @property
-    def _spread(self) -> Ellipses:
-        """A model without scales gets one that grows with time and speed, and is three times as long as wide."""
+    def any_spread(self) -> Ellipses:
+        """Internal: without scales, one that grows with time and speed, and is three times as long as wide."""
         if self.spread is not None:
             return self.spread
         assert self.velocities is not None and self.future_headings is not None
@@ -161,7 +161,11 @@ class Forecast:
         """Keeps the `focal` agent, the `scored` ones (the focal among them), or `all`."""
         wanted = {scene.tracks.ids[track] for track in scene.agents(AGENT_CHOICES[agents])}
         rows = [row for row, track in enumerate(self.track_ids) if track in wanted]
-        return self if len(rows) == len(self.track_ids) else _by_rows(lambda array: array[rows], self)
+        return self if len(rows) == len(self.track_ids) else self.take(rows)
+
+    def take(self, rows: Sequence[int] | np.ndarray) -> "Forecast":
+        """Internal: these rows, in this order."""
+        return _by_rows(lambda array: array[rows], self)
 
     @classmethod
     def join(cls, parts: Sequence["Forecast"]) -> "Forecast":

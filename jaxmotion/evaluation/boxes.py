@@ -6,12 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from data_pipeline.graphs import geometry
-from data_pipeline.scene import AgentType, Scene
+from data_pipeline.scene import Scene
 from jaxmotion.evaluation.joint import Worlds
+from jaxmotion.inference.sizes import recorded_sizes as recorded_sizes
 
-_CAR = (4.5, 1.8)
-_USUAL_SIZES = {AgentType.PEDESTRIAN: (0.8, 0.8), AgentType.CYCLIST: (1.8, 0.8)}
-_USUAL = np.array([_USUAL_SIZES.get(kind, _CAR) for kind in AgentType])
 # Where INTERACTION puts a vehicle's circles between its two ends, for lengths under 4 m, under 8 m, and beyond.
 _CIRCLES = np.array([(-1, 1, 1, 1, 1), (-1, 0, 1, 1, 1), (-1, -0.5, 0, 0.5, 1)])
 _CIRCLE_LENGTHS = (4, 8)
@@ -21,12 +19,6 @@ class Boxes(NamedTuple):
     centre: Complex[np.ndarray, "*shape"]
     heading: Float[np.ndarray, "*shape"]
     size: Float[np.ndarray, "*shape 2"]  # length and width
-
-
-def recorded_sizes(scene: Scene) -> Float[np.ndarray, "tracks steps 2"]:
-    """The usual size of its type stands in for an agent without one. NaN where a track has no row."""
-    usual = np.where(scene.tracks.present[..., None], _USUAL[scene.tracks.type, None], np.nan)
-    return usual if scene.tracks.size is None else np.where(np.isnan(scene.tracks.size), usual, scene.tracks.size)
 
 
 def recorded_speeds(scene: Scene) -> Float[np.ndarray, "tracks steps"]:

@@ -33,30 +33,30 @@ class AnyClock:
         self, scene: Scene, agents: str = "all", given: Given | None = None, answers: DatasetSpec | None = None
     ) -> Forecast:
         """The plans and the forecast have the future steps of `answers`, which is the scene's spec by default."""
-        own = _on_clock(scene, self.spec)
+        own = on_clock(scene, self.spec)
         answers = answers or scene.spec
-        self._tell(answers)
+        self.tell(answers)
         plans = checked_plans(scene, given, answers)
         if answers.clock[1:] == self.spec.clock[1:]:
             return self.forecaster.forecast_one(own, agents, plans)
         present = dict(zip(scene.tracks.ids, scene.past[:, -1], strict=True))
-        plans = {track: _plan_on_clock(present[track], plan, answers, self.spec) for track, plan in plans.items()}
-        return _forecast_on_clock(self.forecaster.forecast_one(own, agents, plans), own, answers)
+        plans = {track: plan_on_clock(present[track], plan, answers, self.spec) for track, plan in plans.items()}
+        return forecast_on_clock(self.forecaster.forecast_one(own, agents, plans), own, answers)
 
     def map(self, scenes: Scenes, keep: Callable[[Scene, Forecast], Result], agents: str = "all") -> Iterator[Result]:
         """As `SceneForecaster.map`. `keep` gets the scene as it was given."""
 
         def answered(own: Scene, forecast: Forecast) -> Result:
             scene = own.original if isinstance(own, _Resampled) and own.original else own
-            self._tell(scene.spec)
+            self.tell(scene.spec)
             if scene.spec.clock[1:] != self.spec.clock[1:]:
-                forecast = _forecast_on_clock(forecast, own, scene.spec)
+                forecast = forecast_on_clock(forecast, own, scene.spec)
             return keep(scene, forecast)
 
         if len(scenes):
-            require_horizon(self.spec, _checked(scenes[0]).spec)
+            require_horizon(self.spec, checked_scene(scenes[0]).spec)
         if isinstance(scenes, list | tuple):
-            scenes = [_on_clock(scene, self.spec) for scene in scenes]
+            scenes = [on_clock(scene, self.spec) for scene in scenes]
         elif not (isinstance(scenes, Split) and len(scenes) and scenes[0].spec.clock == self.spec.clock):
             scenes = _OnClock(scenes, self.spec)
         return self.forecaster.map(scenes, answered, agents)
@@ -64,7 +64,8 @@ class AnyClock:
     def forecast(self, scenes: Scenes, agents: str = "all") -> Iterator[Forecast]:
         return self.map(scenes, lambda scene, forecast: forecast.select(scene, agents), agents)
 
-    def _tell(self, spec: DatasetSpec) -> None:
+    def tell(self, spec: DatasetSpec) -> None:
+        """Says once of each spec that it is not the model's."""
         if spec in self._told or self._quiet:
             return
         self._told.add(spec)
@@ -87,7 +88,7 @@ def require_horizon(model: DatasetSpec, wanted: DatasetSpec) -> None:
         )
 
 
-def _forecast_on_clock(forecast: Forecast, scene: Scene, clock: DatasetSpec) -> Forecast:
+def forecast_on_clock(forecast: Forecast, scene: Scene, clock: DatasetSpec) -> Forecast:
     """A forecast for `scene`, at the future steps of `clock`, which must end no later."""
     assert forecast.seconds is not None and forecast.future_headings is not None
     seconds = clocks.future_times(clock)
@@ -98,7 +99,7 @@ def _forecast_on_clock(forecast: Forecast, scene: Scene, clock: DatasetSpec) -> 
     moved = dataclasses.replace(
         forecast,
         trajectories=present + smooth @ (forecast.trajectories - present),
-        worlds=forecast.worlds and _forecast_on_clock(forecast.worlds, scene, clock),
+        worlds=forecast.worlds and forecast_on_clock(forecast.worlds, scene, clock),
         scales=None if forecast.scales is None else linear @ forecast.scales,
     )
     if forecast.spread is not None:
@@ -119,12 +120,13 @@ def _interpolation(
     return interpolate.CubicSpline([0, *known], np.eye(len(known) + 1))(wanted)[:, 1:]
 
 
-def _plan_on_clock(present: np.ndarray, plan: np.ndarray, own: DatasetSpec, clock: DatasetSpec) -> np.ndarray:
-    """Beyond its end, it goes on at its last velocity."""
-    points = np.vstack([present, plan])
+def plan_on_clock(present: np.ndarray, plan: np.ndarray, own: DatasetSpec, clock: DatasetSpec) -> np.ndarray:
+    """For one plan or a stack of them. Beyond its end, it goes on at its last velocity."""
+    points = np.insert(plan, 0, present, axis=-2)
     places = clocks.future_times(clock) / own.step_seconds
-    before = np.minimum(places.astype(int), len(plan) - 1)
-    return points[before] + (places - before)[:, None] * (points[before + 1] - points[before])
+    before = np.minimum(places.astype(int), own.future_steps - 1)
+    start, end = points[..., before, :], points[..., before + 1, :]
+    return start + (places - before)[:, None] * (end - start)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -143,17 +145,17 @@ class _OnClock:
         return len(self.scenes)
 
     def __getitem__(self, index: int) -> Scene:
-        return _on_clock(self.scenes[index], self.clock)
+        return on_clock(self.scenes[index], self.clock)
 
 
-def _checked(scene: Scene) -> Scene:
+def checked_scene(scene: Scene) -> Scene:
     if not isinstance(scene, Scene):
         raise InputError(f"A scene is needed, not a {type(scene).__name__}. Make one with make_scene or read_scene.")
     return scene
 
 
-def _on_clock(scene: Scene, clock: DatasetSpec) -> Scene:
-    if _checked(scene).spec.clock == clock.clock:
+def on_clock(scene: Scene, clock: DatasetSpec) -> Scene:
+    if checked_scene(scene).spec.clock == clock.clock:
         return scene
     require_horizon(clock, scene.spec)
     own = clocks.resampled(scene, clock)

@@ -8,6 +8,8 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
+from numpy.typing import ArrayLike
+
 from data_pipeline import clocks
 from data_pipeline.errors import InputError
 from data_pipeline.readers.tables.live import LaneSource, LiveTracks
@@ -15,10 +17,11 @@ from data_pipeline.scene import DatasetSpec, Scene, Scenes
 from data_pipeline.system import files
 from jaxmotion.forecast import AGENT_CHOICES, Forecast
 from jaxmotion.inference import exported
-from jaxmotion.inference.any_clock import AnyClock, require_horizon
+from jaxmotion.inference.any_clock import AnyClock, checked_scene, require_horizon
 from jaxmotion.inference.ensemble import merge
 from jaxmotion.inference.onnx_runtime import OnnxExport
-from jaxmotion.inference.plans import Given
+from jaxmotion.inference.plans import Given, checked_candidates
+from jaxmotion.inference.risk import Risk, assess
 from jaxmotion.inference.roughness import RoughnessWatch
 from jaxmotion.inference.single_scene import Result, SceneForecaster
 from jaxmotion.inference.stream import Stream
@@ -116,6 +119,20 @@ class Predictor:
         listed = listed if horizon is None else clocks.Shortened(listed, horizon)
         return self.map(listed, lambda scene, forecast: forecast.select(scene, agents), _checked(agents))
 
+    def risk(self, scene: Scene, agent: str, plans: ArrayLike, *, horizon: float | None = None) -> Risk:
+        """How likely each plan is to end in a collision, when, and with whom. It needs a run or an export of Convoy.
+
+        Args:
+            scene: as for `forecast`.
+            agent: the ID of the track that the plans are for.
+            plans: [plans, future steps, 2], the centre of its box in the map frame. The others' forecasts see each.
+            horizon: seconds to which the future is cut, for plans that are shorter than the scene's future.
+        """
+        scene = checked_scene(scene) if horizon is None else clocks.shortened(checked_scene(scene), horizon)
+        require_horizon(self.spec, scene.spec)
+        self._roughness.see(scene)
+        return self._risk(self._forecasters, scene, agent, plans, scene.spec)
+
     def stream(
         self,
         lanes: LaneSource = None,
@@ -149,7 +166,8 @@ class Predictor:
             require_horizon(self.spec, answers)
         tracks = LiveTracks(self.spec, lanes, origin, coast)
         ready = _on_any_clock([member.forecaster.precompiled(largest) for member in self.members])
-        return Stream(tracks, functools.partial(self._together, ready, "all"), answers)
+        forecast = functools.partial(self._together, ready, "all")
+        return Stream(tracks, forecast, functools.partial(self._risk, ready), answers)
 
     def compile_ahead(self) -> None:
         """Compiles every shape bucket now."""
@@ -175,6 +193,14 @@ class Predictor:
         answers: DatasetSpec | None = None,
     ) -> Forecast:
         return self._done(scene, [member.forecast_one(scene, agents, given, answers) for member in members])
+
+    def _risk(
+        self, members: Sequence[AnyClock], scene: Scene, agent: str, plans: ArrayLike, clock: DatasetSpec
+    ) -> Risk:
+        members[0].tell(clock)
+        named = [(own.forecaster, member.model) for own, member in zip(members, self.members, strict=True)]
+        calibration = self._calibrations.modes if self._calibrations else None
+        return assess(named, calibration, scene, *checked_candidates(scene, agent, plans, clock), clock)
 
     def _done(self, scene: Scene, forecasts: Sequence[Forecast]) -> Forecast:
         """The members' forecasts of a scene as one, with the calibration."""

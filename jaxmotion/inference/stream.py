@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from data_pipeline import clocks
 from data_pipeline.errors import InputError
@@ -16,8 +17,10 @@ from data_pipeline.readers.tables.live_lights import Lights
 from data_pipeline.scene import DatasetSpec, Scene
 from jaxmotion.forecast import Forecast
 from jaxmotion.inference.plans import Given
+from jaxmotion.inference.risk import Risk
 
 Forecasting = Callable[[Scene, Given | None, DatasetSpec], Forecast]  # at the future steps of that spec
+Assessing = Callable[[Scene, str, ArrayLike, DatasetSpec], Risk]
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +37,10 @@ class Stream:
         coasting: the IDs in the last forecast that were not detected, and whose positions are extrapolated.
     """
 
-    def __init__(self, tracks: LiveTracks, forecast: Forecasting, spec: DatasetSpec):
+    def __init__(self, tracks: LiveTracks, forecast: Forecasting, risk: Assessing, spec: DatasetSpec):
         self._tracks = tracks
         self._forecast = forecast
+        self._risk = risk
         self._turn = threading.Lock()
         self._counts: collections.Counter[str] = collections.Counter()
         self.spec = spec
@@ -78,6 +82,18 @@ class Stream:
             self.coasting = self._tracks.coasting
             self._report()
             return forecast
+
+    def risk(self, agent: str, plans: ArrayLike) -> Risk:
+        """As `Predictor.risk`, for the scene of the last frame. It changes nothing, and compiles nothing.
+
+        Args:
+            agent: the ID of the track that the plans are for.
+            plans: [plans, future steps, 2], at the steps of `spec` after `time`.
+        """
+        with self._turn:
+            if self.scene is None:
+                raise InputError(f"The stream has no track. Call update with a detection of {agent!r:.60} first.")
+            return self._risk(self.scene, agent, plans, self.spec)
 
     def _nobody(self) -> Forecast:
         empty = Forecast(self._tracks.name, (), np.zeros((0, 0, self.spec.future_steps, 2)), np.zeros((0, 0)))
