@@ -68,6 +68,7 @@ nav:
       - Performance: performance.md
   - Reference:
       - Commands and files: commands.md
+      - Metrics: metrics.md
       - Input files: input-files.md
       - API: reference.md
   - Contributors:
