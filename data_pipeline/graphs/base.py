@@ -35,7 +35,7 @@ class Tiles(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """One row for each agent that the model forecasts."""
+    """The true futures that the loss compares with, in a row for each agent that the model forecasts."""
 
     future: Float[Array, "agents steps 2"]  # metres, in the agent's frame
     counted: Bool[Array, "agents steps"]  # the steps that enter the loss
@@ -43,19 +43,24 @@ class Targets(NamedTuple):
 
 
 class Frames(NamedTuple):
-    """How each forecast row goes back to the map. It stays on the host, in float64."""
+    """Each forecast row's frame: its track, and its origin and unit x axis in the map, as complex numbers.
+
+    It stays on the host, in float64.
+    """
 
     tracks: Int[np.ndarray, "agents"]  # rows of the scene's tracks
     origin: Complex[np.ndarray, "agents"]
     axis: Complex[np.ndarray, "agents"]
 
     def to_map(self, points: Float[np.ndarray, "agents modes steps 2"]) -> np.ndarray:
+        """Takes points from each row's own frame to the map frame."""
         turned = geometry.as_complex(points) * self.axis[:, None, None]
         return geometry.as_points(turned + self.origin[:, None, None])
 
     def targets(self, scene: Scene, trained: Bool[np.ndarray, "agents"]) -> Targets:
+        """The scene's true futures in these frames. Only the known steps of `trained` agents count in the loss."""
         future = geometry.as_complex(scene.future.take(self.tracks, axis=0))
-        counted = (future == future) & trained[:, None]  # NaN equals nothing
+        counted = (future == future) & trained[:, None]  # an unknown step is NaN, which doesn't equal itself
         local = (future - self.origin[:, None]) * self.axis.conj()[:, None]
         local[~counted] = 0
         return Targets(geometry.as_features(local), counted)
@@ -69,35 +74,38 @@ class Reference(NamedTuple):
 
 
 class GraphBuilder(abc.ABC):
-    """A frozen dataclass whose fields are the config's `graph` section, and `spec`."""
+    """Turns a Scene into a model's graph, and the `Frames` of its forecasts.
+
+    A subclass is a frozen dataclass whose fields are `spec` and those of `config.graph`.
+    """
 
     @property
     @abc.abstractmethod
     def references(self) -> Mapping[tuple[str, str], Reference]:
-        """By (set, field)."""
+        """The fields that hold row numbers, by (set, field), each with the set that it points into."""
 
     @abc.abstractmethod
     def __call__(self, scene: Scene) -> tuple[Graph, Frames]: ...
 
     def for_training(self) -> "GraphBuilder":
-        """One that may leave out rows which the loss doesn't need."""
+        """The builder that training uses. It may leave out rows which the loss doesn't need."""
         return self
 
     def augmented(self, graph: Graph, random: np.random.Generator) -> Graph:
-        """For training. It must keep the size of each set, since packs are planned before it."""
+        """The graph with random changes for training. Sets must keep their sizes, since packs are planned first."""
         return graph
 
     def training_case(self, scene: Scene, random: np.random.Generator) -> tuple[Graph, Frames]:
-        """What a step trains on. No set may be larger than in the scene's plain graph."""
+        """The augmented graph and frames that a step trains on. No set may be larger than in the plain graph."""
         graph, frames = self(scene)
         return self.augmented(graph, random), frames
 
     def faulty_case(self, scene: Scene, random: np.random.Generator, faults: SceneChange) -> tuple[Graph, Frames]:
-        """A training case as a tracker saw it. Its sets may grow: the loader falls back where a pack has no room."""
+        """A training case with a tracker's faults. Its sets may grow: if a pack overflows, it gets clean cases."""
         return self.training_case(faults(scene, random), random)
 
     def with_plans(self, graph: Graph, plans: Plans) -> Graph:
-        """For a model that forecasts the other agents given these futures."""
+        """The graph with these agents' futures given. Raises InputError unless the model can use plans."""
         raise InputError("This model can't be given an agent's future. Leave `given` out, or use a run of convoy.")
 
 
@@ -123,6 +131,7 @@ class Edges:
         self.sender = slots.reshape(-1, width) - self.receiver * senders
 
     def tiles(self, *features: np.ndarray, categories: np.ndarray | None = None, senders: bool = False) -> Tiles:
+        """These edges as a set of a graph, with the given features, and with the senders' rows if `senders`."""
         return Tiles(
             self.receiver[:, 0].astype(np.int32),
             self.mask,
@@ -133,6 +142,7 @@ class Edges:
 
 
 def check_reach(field: str, radius: float) -> None:
+    """Raises InputError unless the radius in `config.graph.FIELD` lies within the lanes that a scene keeps."""
     if not 0 < radius <= LANE_REACH:
         raise InputError(
             f"config.graph.{field} is {radius:g} m, and scenes keep the lanes within {LANE_REACH:g} m. "

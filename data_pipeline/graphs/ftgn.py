@@ -42,7 +42,7 @@ class Contacts(NamedTuple):
 
 
 class Focal(NamedTuple):
-    """One row a scene, or in training one for each viewpoint."""
+    """Each scene's focal track and its times. In training there is a row for each viewpoint."""
 
     track: Int[Array, "scenes"]
     times: Float[Array, "scenes groups"]  # seconds from the scene's start to each group's
@@ -73,7 +73,7 @@ class FTGNGraphBuilder(GraphBuilder):
     shift_deviation: float  # and each polyline is shifted by this many metres
     mirror: bool = False
     other_viewpoints: int = 0  # training also sees the scene from up to this many other agents
-    focal_weight: float = 1.0  # against theirs
+    focal_weight: float = 1.0  # of the focal agent's loss, against 1 for each of theirs
     training: bool = False  # set by `for_training`
 
     def __post_init__(self) -> None:
@@ -85,6 +85,7 @@ class FTGNGraphBuilder(GraphBuilder):
 
     @property
     def references(self) -> dict[tuple[str, str], Reference]:
+        """The fields that hold row numbers of scenes, tracks or lanes."""
         tracks = [("lane_contacts", "track"), ("focal_contacts", "track"), ("focal_contacts", "other")]
         return {
             **dict.fromkeys([("tracks", "scene"), ("lanes", "scene")], Reference("focal")),
@@ -93,6 +94,7 @@ class FTGNGraphBuilder(GraphBuilder):
         }
 
     def for_training(self) -> "FTGNGraphBuilder":
+        """The builder that also sees each scene from its `other_viewpoints`."""
         return dataclasses.replace(self, training=bool(self.other_viewpoints))
 
     def __call__(self, scene: Scene) -> tuple[FTGNGraph, Frames]:
@@ -130,6 +132,7 @@ class FTGNGraphBuilder(GraphBuilder):
         return graph, frames
 
     def augmented(self, graph: FTGNGraph, random: np.random.Generator) -> FTGNGraph:
+        """The graph scaled at random, with each polyline shifted, and with `mirror` mirrored half of the time."""
         scale = np.float32(1 + random.uniform(-self.scale_spread, self.scale_spread))
 
         def moved(lines: Vectors) -> Vectors:
@@ -141,6 +144,7 @@ class FTGNGraphBuilder(GraphBuilder):
         return self.mirrored(graph) if self.mirror and random.random() >= 0.5 else graph
 
     def mirrored(self, graph: FTGNGraph) -> FTGNGraph:
+        """The graph of the scene's mirror image: y is negated, and left and right turns are swapped."""
         features = graph.lanes.features.copy()
         features[..., _SIDE_COLUMN] *= -1
         return graph._replace(

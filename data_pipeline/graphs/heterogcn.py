@@ -45,7 +45,7 @@ class Links(NamedTuple):
 
 
 class Current(NamedTuple):
-    """The agents that are forecast, as in `targets`."""
+    """The row in `AgentNodes` of each agent that is forecast, in the order of `targets`."""
 
     agent: Int[Array, "forecasts"]
 
@@ -91,6 +91,7 @@ class HeteroGraphBuilder(TrainingChoices):
 
     @property
     def references(self) -> dict[tuple[str, str], Reference]:
+        """The fields that hold row numbers of agents or lane nodes."""
         agents = Reference("agents")
         lanes = Reference("lanes")
         return {
@@ -140,6 +141,7 @@ class HeteroGraphBuilder(TrainingChoices):
         return graph, frames
 
     def mirrored(self, graph: HeteroGraph) -> HeteroGraph:
+        """The graph of the scene's mirror image, with every y negated."""
         state = mirrored(graph.agents.state, "vvv" + "s" * len(AgentType))
         return graph._replace(
             agents=graph.agents._replace(state=state, moves=mirrored(graph.agents.moves, "vs")),

@@ -33,7 +33,10 @@ def type_column(scene: Scene, tracks: np.ndarray, types: bool) -> Int[np.ndarray
 
 
 class Agents(NamedTuple):
-    """The agents that are present now. Any other only sends raw features, and needs no row."""
+    """The agents that are present now, with their motion at each observed step.
+
+    A track that has ended needs no row, since it only sends raw features along edges.
+    """
 
     motion: Float[Array, "agents steps features"]
     present: Bool[Array, "agents steps"]
@@ -51,7 +54,10 @@ class HiVTGraph(NamedTuple):
 
 
 def own_frames(scene: Scene, rotate: bool = True) -> Frames:
-    """For each agent that is present now: its position, and its recorded heading, last move or the scene's x axis."""
+    """The frame of each agent that is present now: at its position, along its recorded heading or last move.
+
+    Without either, or without `rotate`, the axis is the ego frame's.
+    """
     tracks = scene.agents()
     past = geometry.as_complex(scene.past.take(tracks, axis=0))
     _, axis = geometry.ego_frame(scene)
@@ -61,7 +67,7 @@ def own_frames(scene: Scene, rotate: bool = True) -> Frames:
 
 
 def neighbour_edges(past: np.ndarray, tracks: np.ndarray, radius: float, most: int = 0) -> Edges:
-    """From each track to each (agent, step) at which it is within the radius, and among the `most` nearest."""
+    """Edges to each (agent, step) from the other tracks within the radius then, or from the `most` nearest of them."""
     linked = nearest.in_reach(past.take(tracks, axis=0), past.T, radius)
     linked[np.arange(len(tracks)), :, tracks] = False
     linked = linked.reshape(-1, len(past))
@@ -73,7 +79,7 @@ def neighbour_edges(past: np.ndarray, tracks: np.ndarray, radius: float, most: i
 def lane_edges(
     start: np.ndarray, vector: np.ndarray, positions: np.ndarray, radius: float, most: int, around: np.ndarray
 ) -> Edges:
-    """From the vectors that start within the radius of each position. `most` keeps those nearest to `around`."""
+    """Edges to each position from the lane vectors that start within the radius, or the `most` nearest `around`."""
     linked = nearest.in_reach(positions, start, radius)
     if most:
         linked = nearest.nearest(linked, start + vector / 2 - around[:, None], most)
@@ -99,6 +105,7 @@ class HiVTGraphBuilder(TrainingChoices):
 
     @property
     def references(self) -> dict[tuple[str, str], Reference]:
+        """The fields that hold row numbers of agents, or of (agent, step) pairs."""
         return {
             ("neighbours", "receivers"): Reference("agents", self.spec.observed_steps),
             ("lanes", "receivers"): Reference("agents"),
@@ -125,6 +132,7 @@ class HiVTGraphBuilder(TrainingChoices):
         return graph, frames
 
     def mirrored(self, graph: HiVTGraph) -> HiVTGraph:
+        """The graph of the scene's mirror image: y is negated, and left and right turns are swapped."""
         return HiVTGraph(
             graph.agents._replace(motion=mirrored(graph.agents.motion)),
             mirrored_edges(graph.neighbours),

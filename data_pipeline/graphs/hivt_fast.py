@@ -61,10 +61,11 @@ class FastGraphBuilder(GraphBuilder):
 
     @property
     def references(self) -> dict[tuple[str, str], Reference]:
+        """The fields that hold row numbers of agents."""
         return dict.fromkeys([("neighbours", "receivers"), ("lanes", "receivers")], Reference("agents"))
 
     def for_training(self) -> "FastGraphBuilder":
-        """No forecast depends on another's state, so most standing agents need no row."""
+        """The builder that leaves out most standing agents. No forecast depends on another agent's row."""
         return dataclasses.replace(self, only_trained=True)
 
     def __call__(self, scene: Scene) -> tuple[FastGraph, Frames]:
@@ -88,6 +89,7 @@ class FastGraphBuilder(GraphBuilder):
         return graph, frames
 
     def augmented(self, graph: FastGraph, random: np.random.Generator) -> FastGraph:
+        """The graph, or with `mirror` its mirror image half of the time."""
         if not self.mirror or random.random() < 0.5:
             return graph
         agents, neighbours, lanes, targets = graph

@@ -31,11 +31,10 @@ class Poses(NamedTuple):
 def track_poses(
     past: Complex[np.ndarray, "tracks steps"], intervals: Float[np.ndarray, "steps"], axis: complex
 ) -> Poses:
-    """Poses from positions alone, and the seconds between steps.
+    """Each track's poses, from its positions and the seconds between steps: TSGN's equations 1 to 5.
 
-    Equations 1 to 5. A heading is that of the latest move, across any gap, and before that of the first.
-
-    A track that never moves takes `axis`.
+    A heading is that of the latest move, across any gap. Before the first move it is that move's, and a track that
+    never moves takes `axis`.
     """
     rows = np.arange(len(past))[:, None]
     steps = np.arange(past.shape[1])
@@ -67,7 +66,7 @@ class LaneVectors(NamedTuple):
 
     @classmethod
     def of(cls, lanes: Lanes, centre: complex, axis: complex, types: bool) -> "LaneVectors":
-        """Relative to `centre`. A vector of no length heads along `axis`."""
+        """The vectors of these lanes, with positions relative to `centre`. One of no length heads along `axis`."""
         start, vector, lane = geometry.line_vectors(lanes.centrelines)
         categories = lanes.attributes[lane, : len(lane_categories(types))].astype(np.uint8)
         return cls(start - centre, vector, geometry.direction(vector, axis), categories, lane)
@@ -77,7 +76,7 @@ class LaneVectors(NamedTuple):
         return LaneVectors(*(field.take(rows, axis=0) for field in self))
 
     def near(self, positions: Complex[np.ndarray, "points"], radius: float) -> Int[np.ndarray, "rows"]:
-        """A cheap superset of the vectors that start within the radius of any of the positions."""
+        """The rows of all vectors that start within the radius of any position, and some more, found on a grid."""
         cell = 8.0
         cells = np.unique(np.round(positions[~np.isnan(positions)] / cell)) * cell
         return np.flatnonzero(geometry.within(self.start - cells[:, None], radius and radius + cell).any(axis=0))

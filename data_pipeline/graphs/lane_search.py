@@ -12,7 +12,7 @@ _TIE = 1e-6  # values this close count as equal, so that rounding and the order 
 
 
 class LaneGraph(NamedTuple):
-    """A node is a piece of a centreline."""
+    """A directed graph of the road: a node is a piece of a centreline, and edges follow the direction of travel."""
 
     middle: Complex[np.ndarray, "nodes"]
     vector: Complex[np.ndarray, "nodes"]
@@ -23,7 +23,7 @@ class LaneGraph(NamedTuple):
 
     @classmethod
     def of(cls, lanes: Lanes, spacing: float) -> "LaneGraph":
-        """Cuts each lane into equal pieces of about `spacing` metres."""
+        """The graph of these lanes, each cut into equal pieces of about `spacing` metres."""
         pieces = np.maximum(np.round(lanes.centrelines.metres / spacing + _TIE), 1).astype(int)
         start, vector, lane = geometry.line_vectors(lanes.centrelines.resampled(pieces + 1))
         inner = np.flatnonzero(lane[:-1] == lane[1:])
@@ -55,7 +55,10 @@ class LaneGraph(NamedTuple):
     def reached(
         self, agent: Int[np.ndarray, "pairs"], node: Int[np.ndarray, "pairs"], depths: Int[np.ndarray, "agents"]
     ) -> Bool[np.ndarray, "agents nodes"]:
-        """The nodes within an agent's depth of its starting nodes. All agents advance together, edge by edge."""
+        """Which nodes each agent reaches from its starting (agent, node) pairs, within its depth in edges.
+
+        All agents advance together, an edge at a time. That finds the same nodes as the paper's depth-first search.
+        """
         count = len(self.middle)
         first_edge = np.searchsorted(self.earlier, np.arange(count + 1))
         degrees = np.diff(first_edge)

@@ -36,7 +36,10 @@ def closeness(offsets: Complex[np.ndarray, "*shape"]) -> Float[np.ndarray, "*sha
 
 
 def best(scores: Float[np.ndarray, "receivers senders"], count: int) -> Bool[np.ndarray, "receivers senders"]:
-    """The highest scores above zero. All that tie with the last are kept, so the order of rows doesn't matter."""
+    """A mask of each receiver's `count` highest scores above zero.
+
+    All that tie with the last are kept, so the order of rows doesn't matter.
+    """
     least = np.partition(scores, -count, axis=1)[:, -count, None] if 0 < count < scores.shape[1] else 0
     return (scores >= least * (1 - 1e-7)) & (scores > 0) & (count > 0)
 
@@ -49,7 +52,7 @@ def nearest(
 
 
 def tiled(linked: Bool[np.ndarray, "receivers senders"], tile: int, most: int) -> Edges:
-    """In tiles that are no wider than a receiver has edges."""
+    """The links as `Edges`, in tiles of width `tile`, or of `most` if a receiver has no more edges than that."""
     return Edges(linked, min(tile, most or tile))
 
 
@@ -60,7 +63,7 @@ def halfway(scene: Scene, tracks: Int[np.ndarray, "agents"]) -> Complex[np.ndarr
 
 
 def coarse(lanes: Lanes, length: float) -> Lanes:
-    """With each centreline cut into equal vectors of about this many metres, unless that is 0."""
+    """The lanes with each centreline cut into equal vectors of about `length` metres, or unchanged if that is 0."""
     if not length:
         return lanes
     vectors = np.maximum(np.round(lanes.centrelines.metres / length + 1e-6), 1).astype(int)

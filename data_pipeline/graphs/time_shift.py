@@ -8,7 +8,7 @@ from data_pipeline.scene import Scene
 
 
 def shifted(scene: Scene, steps: int) -> Scene:
-    """With its present this many steps later, or earlier if negative. What lies outside the scene is unknown."""
+    """The scene with its present this many steps later, or earlier if negative. Steps outside it are unknown."""
     source = np.arange(len(scene.timestamps)) + steps
     inside = (source >= 0) & (source < len(source))
 

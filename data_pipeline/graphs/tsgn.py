@@ -78,6 +78,7 @@ class TSGNGraphBuilder(TrainingChoices):
 
     @property
     def references(self) -> dict[tuple[str, str], Reference]:
+        """The fields that hold row numbers of agents, (agent, step) pairs or lane vectors."""
         each_step = Reference("agents", self.spec.observed_steps)
         now = Reference("agents")
         by_step = ("near_neighbours", "neighbours", "near_lanes", "near_lanelets", "near_room")
@@ -135,6 +136,7 @@ class TSGNGraphBuilder(TrainingChoices):
         return graph, frames
 
     def mirrored(self, graph: TSGNGraph) -> TSGNGraph:
+        """The graph of the scene's mirror image: y is negated, and left and right turns are swapped."""
         agents = graph.agents
         lanes = ("near_lanes", "lanes", "near_lanelets", "lanelets")
         return graph._replace(

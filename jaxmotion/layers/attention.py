@@ -16,7 +16,7 @@ States = Float[Array, "nodes width"]
 
 
 class Gate(nnx.Module):
-    """A gated update: each node chooses, feature by feature, between its message and its own state."""
+    """HiVT's gated update: from a node's state and its message to a mix of the two, chosen feature by feature."""
 
     def __init__(self, width: int, rngs: nnx.Rngs):
         self.from_message = Linear(width, width, rngs)
@@ -29,7 +29,7 @@ class Gate(nnx.Module):
 
 
 class GraphAttention(nnx.Module):
-    """A Transformer layer over a graph's edges. A subclass says how the messages are gathered."""
+    """The weights and the node update of a Transformer layer over a graph's edges. A subclass gathers the messages."""
 
     def __init__(self, width: int, heads: int, gated: bool, rngs: nnx.Rngs):
         self.heads = heads

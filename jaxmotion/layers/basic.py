@@ -25,6 +25,7 @@ class Linear(nnx.Module):
 
     @property
     def affine(self) -> Affine:
+        """The kernel and the bias as plain arrays, for `ops.folding`."""
         return Affine(self.kernel[...], self.bias[...])
 
     def __call__(self, x: Float[Array, "*rows inputs"]) -> Float[Array, "*rows outputs"]:
@@ -41,6 +42,7 @@ class LayerNorm(nnx.Module):
 
     @property
     def affine(self) -> Affine:
+        """The scale and the bias as plain arrays, for `ops.folding`."""
         return Affine(self.scale[...], self.bias[...])
 
     def __call__(self, x: Float[Array, "*rows width"]) -> Float[Array, "*rows width"]:
@@ -48,11 +50,10 @@ class LayerNorm(nnx.Module):
 
 
 class Hidden(nnx.Module):
-    """Linear, LayerNorm, ReLU.
+    """One hidden layer of an MLP, from `inputs` features to `width`: Linear, LayerNorm and ReLU.
 
-    With a bias of zero, an input and any multiple of it give the same state. To let a first layer see size from
-    the start, `biased` draws the bias as if it were the weights of one more input, which is 1. Without
-    `norm` there is no LayerNorm, so the size is never hidden.
+    With a zero bias, LayerNorm gives an input and any positive multiple of it the same state. `biased` draws a random
+    bias, so that a first layer sees its input's magnitude from the start. Without `norm` there is no LayerNorm.
     """
 
     def __init__(self, inputs: int, width: int, rngs: nnx.Rngs, biased: bool = False, norm: bool = True):
@@ -92,7 +93,7 @@ class MLP(nnx.Module):
 
 
 class SkipMLP(nnx.Module):
-    """One hidden layer, then a Linear that also sees the input."""
+    """An MLP from `inputs` features to `outputs`, whose last Linear reads both the hidden layer and the input."""
 
     def __init__(self, inputs: int, width: int, outputs: int, rngs: nnx.Rngs, gain: float = 1.0):
         self.hidden = Hidden(inputs, width, rngs)
@@ -103,7 +104,7 @@ class SkipMLP(nnx.Module):
 
 
 class FeedForward(nnx.Module):
-    """The second half of a Transformer layer, with its LayerNorm and its residual."""
+    """A Transformer's feed-forward block, with its LayerNorm and residual. It gives new states of the same shape."""
 
     def __init__(self, width: int, rngs: nnx.Rngs):
         self.norm = LayerNorm(width)

@@ -15,17 +15,18 @@ Units = tuple[float, ...]  # the usual size of each feature; none if the feature
 
 
 def in_units(linear: Affine, units: Sequence[float]) -> Affine:
-    """The Linear that first divides each input by its unit."""
+    """Gives a Linear that equals dividing each input by its unit, and then applying `linear`."""
     return linear._replace(weight=linear.weight / np.array(units, np.float32)[:, None]) if len(units) else linear
 
 
 class Embedding(nnx.Module):
-    """Turns an edge's or a step's few features, and its categories, into a state.
+    """Embeds the geometric features and the categories of each edge or step as a state of `width` features.
 
-    Each group of features goes through its own MLP. Their sum, with a learned row for each category, goes through
-    LayerNorm, ReLU, Linear and LayerNorm.
+    `groups` has the number of features in each group, and `categories` the number of values of each category. Each
+    group goes through its own MLP. Their sum, with a learned row for each category, goes through LayerNorm, ReLU,
+    Linear and LayerNorm.
 
-    With `units`, the features are divided by them, and the first layers can see size from the start.
+    With `units`, the features are divided by them, and the first layers start with random biases, as in `Hidden`.
     """
 
     def __init__(
@@ -61,14 +62,17 @@ class Embedding(nnx.Module):
 
 
 class EdgeUpdate(nnx.Module):
-    """An MLP of [the receiver's state, an embedded edge]: Linear, LayerNorm, ReLU, Linear, LayerNorm."""
+    """Updates an embedded edge with its receiver's state, by an MLP of both: TSGN's equations 18 and 19.
+
+    `LocalAttention` applies it through `fold`.
+    """
 
     def __init__(self, width: int, rngs: nnx.Rngs):
         self.mlp = MLP(2 * width, width, width, rngs)
         self.output_norm = LayerNorm(width)
 
     def fold(self, states: Float[Array, "nodes width"], edge_norm: Affine) -> tuple[FoldedUpdate, Array]:
-        """Also gives each receiver's part of the first Linear, which all its edges share."""
+        """Gives the MLP with prepared weights, and each receiver's part of its first Linear, which its edges share."""
         first = self.mlp.hidden[0]
         kernel, bias = first.linear.affine.centred()
         from_state, from_edge = jnp.split(kernel, 2)

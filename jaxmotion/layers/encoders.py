@@ -15,7 +15,10 @@ from jaxmotion.ops.dropout import Dropout
 
 
 class MotionEncoder(nnx.Module):
-    """The state of each (agent, step). Where a track starts, its move is unknown, and a token stands in."""
+    """Embeds each agent's motion features at each step as a state.
+
+    Where a track starts, its displacement is unknown, and a learned token replaces the state.
+    """
 
     def __init__(
         self, features: int, steps: int, width: int, rngs: nnx.Rngs, categories: Sequence[int] = (), units: Units = ()
@@ -35,7 +38,11 @@ class MotionEncoder(nnx.Module):
 
 
 class Interaction(nnx.Module):
-    """One attention layer over embedded edges: agent-agent or agent-lane, for each step or for now."""
+    """HiVT's agent-agent or agent-lane layer: from the receivers' states and their edges in `Tiles` to new states.
+
+    It embeds the edges' features, in `groups` as for `Embedding`, and attends to them. `config` is `config.model`, with
+    `width`, `heads` and `gated`.
+    """
 
     def __init__(
         self,
@@ -53,7 +60,7 @@ class Interaction(nnx.Module):
 
 
 class GlobalInteractor(nnx.Module):
-    """Passes messages between all agents of a scene, then gives each a state for each mode."""
+    """HiVT's global module: from the agents' local states and their pairs to a state for each agent and mode."""
 
     def __init__(self, groups: Sequence[int], config: ConfigDict, rngs: nnx.Rngs, units: Units = ()):
         width = config.width

@@ -21,11 +21,11 @@ class GRU(nnx.Module):
         inputs: Float[Array, "steps rows inputs"],
         present: Bool[Array, "steps rows"] | None = None,
     ) -> States:
-        """A row keeps its state through a step at which it is not present."""
+        """The state after each step of `inputs`. A row keeps its state through a step at which it is not `present`."""
         present = jnp.ones(inputs.shape[:2], bool) if present is None else present
         return gru_states(start, self.from_input(inputs), self.from_state.affine, present)
 
     def with_constant_input(self, start: State, x: Float[Array, "rows inputs"], steps: int) -> States:
-        """For a decoder, whose input is the same at every step."""
+        """The state after each of `steps` steps that all have the input x, as in a decoder."""
         projected = jnp.broadcast_to(self.from_input(x), (steps, len(x), 3 * start.shape[1]))
         return gru_states(start, projected, self.from_state.affine, jnp.ones((steps, len(x)), bool))

@@ -13,7 +13,7 @@ Steps = Float[Array, "agents steps width"]
 
 
 class TemporalLayer(nnx.Module):
-    """A Transformer layer over each agent's steps. With `causal`, a step sees no later one."""
+    """A Transformer layer that updates the states of each agent's steps. With `causal`, no step sees a later one."""
 
     def __init__(self, width: int, heads: int, causal: bool, rngs: nnx.Rngs):
         self.heads = heads

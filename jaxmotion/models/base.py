@@ -18,20 +18,21 @@ Terms = dict[str, Float[Array, ""]]
 
 
 class Model(nnx.Module):
-    """The loss is the sum of its terms, and a term is a sum over the whole step divided by a count.
+    """The base of every network: it maps a pack of graphs to an `Output`, and defines the loss.
 
-    Packs hand in sums and counts, so the loss doesn't depend on the packing or on the devices.
+    The loss is a sum of named terms. Each term is a sum over the whole step divided by a count. Packs give their sums
+    and counts separately, so the loss doesn't depend on the packing or on the devices.
     """
 
     def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):
         raise NotImplementedError
 
     def __call__(self, graph: Graph, dropout: Dropout) -> Output:
-        """`graph` is one padded pack. `dropout(x)` drops at `model.dropout` in training, and else gives x."""
+        """Forecasts a padded pack. `dropout(x)` drops at `model.dropout` in training, and otherwise gives x."""
         raise NotImplementedError
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:
-        """Each term, summed over the rows of the pack that count."""
+        """Each term of the loss, summed over the pack's agents that are trained on."""
         raise NotImplementedError
 
     def loss_counts(self, targets: Targets) -> Terms:
@@ -58,7 +59,7 @@ def ramped(positions: Float[Array, "*rows steps 2"], ramp: float) -> Float[Array
 
 
 def goal_unit(config: ConfigDict, steps: int) -> float:
-    """What `ramped` multiplies the last step by. Goals are predicted and encoded in this many metres."""
+    """The unit in which goals are predicted and encoded, in metres: what `ramped` multiplies the last step by."""
     return config.output_ramp * steps or 1.0
 
 

@@ -19,7 +19,11 @@ def point_count(steps: int, degree: int) -> int:
 def trajectories(
     points: Float[Array, "*rows points 2"], steps: int, degree: int, ramp: float
 ) -> Float[Array, "*rows steps 2"]:
-    """The first point shifts the whole curve. The others weigh ever finer Legendre polynomials, times the time."""
+    """Turns a head's outputs into positions at each of `steps` future steps.
+
+    With a `degree` of 0, `points` has one for each step. Otherwise its first point shifts the whole curve, and the
+    others are coefficients of Legendre polynomials, which are multiplied by the time. `ramp` is as for `ramped`.
+    """
     if not degree:
         return ramped(points, ramp)
     times = np.arange(1, steps + 1)[:, None]

@@ -58,9 +58,11 @@ class LaplaceOrDistanceModel(laplace.LaplaceModel):
     distance_loss: bool
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:
+        """The terms of the distance loss or of the Laplace loss, summed over a pack."""
         if self.distance_loss:
             return loss_sums(output, targets, self.by_endpoint)
         return super().loss_sums(output, targets)
 
     def loss_counts(self, targets: Targets) -> Terms:
+        """What each of those terms is divided by."""
         return loss_counts(targets) if self.distance_loss else super().loss_counts(targets)

@@ -16,11 +16,11 @@ def positive_scale(raw: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def negative_log_likelihood(error: Float[Array, "*shape"], scale: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Of each error, under a Laplace distribution of this scale."""
+    """The negative log density of each error, under a Laplace distribution with zero mean and this scale."""
     return jnp.log(2 * scale) + jnp.abs(error) / scale
 
 
-surprise = negative_log_likelihood  # its name in the first release
+surprise = negative_log_likelihood  # an alias, which outside code may import
 
 
 def last_counted(targets: Targets) -> Bool[Array, "agents steps"]:
@@ -61,12 +61,17 @@ def loss_counts(targets: Targets) -> Terms:
 
 
 class LaplaceModel(Model):
-    """A model that trains on this loss. With `by_endpoint`, the winner is the mode that ends nearest."""
+    """A `Model` with HiVT's loss, for outputs with `scales`.
+
+    A subclass sets `by_endpoint`: whether the winning mode has the least final error, or the least summed error.
+    """
 
     by_endpoint: bool
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:
+        """The terms `regression` and `classification`, summed over a pack."""
         return loss_sums(output, targets, self.by_endpoint)
 
     def loss_counts(self, targets: Targets) -> Terms:
+        """The numbers of coordinates and of agents that those terms are divided by."""
         return loss_counts(targets)

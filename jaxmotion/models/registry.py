@@ -19,6 +19,8 @@ GetConfig = Callable[..., ConfigDict]
 
 
 class Entry(NamedTuple):
+    """A registered model: its graph builder, its network and its default config."""
+
     builder: Callable[..., GraphBuilder]
     network: type[Model]
     config: str | GetConfig  # a shipped config's name, or a function; it supplies any field which an older run lacks
@@ -26,6 +28,7 @@ class Entry(NamedTuple):
 
     @property
     def built_in(self) -> bool:
+        """Whether the model comes with jaxmotion, and not from a plugin."""
         return isinstance(self.config, str) and self.network.__module__.startswith("jaxmotion.models.")
 
     @property
@@ -70,6 +73,7 @@ def register_model(
 
 
 def entry(name: str) -> Entry:
+    """The registered model of this name. Raises InputError if there is none."""
     if name not in MODELS:
         raise InputError(
             f"config.model.name is {name!r}. Give one of {', '.join(MODELS)}, or the --plugin that registers it."
@@ -78,6 +82,7 @@ def entry(name: str) -> Entry:
 
 
 def graph_builder(config: ConfigDict, spec: DatasetSpec) -> GraphBuilder:
+    """The graph builder of the config's model, with its `graph` fields, for scenes of this spec."""
     builder, model = entry(config.model.name)[:2]
     fields = model.graph_fields(config)
     try:
@@ -91,5 +96,5 @@ def graph_builder(config: ConfigDict, spec: DatasetSpec) -> GraphBuilder:
 
 
 def network(config: ConfigDict, spec: DatasetSpec) -> Model:
-    """With new weights that follow the config's seed."""
+    """The config's network for scenes of this spec, with initial weights drawn from the config's seed."""
     return entry(config.model.name).network(config, spec, nnx.Rngs(params=config.seed))

@@ -17,7 +17,7 @@ Named = dict[str, np.ndarray]
 
 
 class Architecture:
-    """A model without its weights."""
+    """A config's network without its weights. `shapes` describes the parameters, and `bind` makes a model of them."""
 
     def __init__(self, config: ConfigDict, spec: DatasetSpec):
         self.config = config
@@ -28,13 +28,16 @@ class Architecture:
         self.shapes: Params = nnx.to_pure_dict(state)
 
     def initial(self) -> Params:
+        """The initial parameters for the config's seed, on the host."""
         return jax.device_get(nnx.to_pure_dict(nnx.state(models.network(self.config, self.spec))))
 
     def bind(self, params: Params) -> Model:
+        """The network with these parameters, ready to be called."""
         return nnx.merge(self._graphdef, params)
 
     @property
     def parameter_count(self) -> int:
+        """The number of values in all parameters."""
         return sum(leaf.size for leaf in jax.tree.leaves(self.shapes))
 
 
@@ -55,7 +58,7 @@ def _name(path: tuple[Any, ...]) -> str:
 
 
 def leaves_by_name(tree: Any) -> dict[str, Any]:
-    """In the tree's order, under names such as `decoder.position.output.kernel`."""
+    """A tree's leaves in order, under dotted names such as `decoder.position.output.kernel`."""
     return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 

@@ -19,7 +19,11 @@ _WINDOWS = (0.25, 0.36, 0.5, 0.7, 1.0)  # as shares of all rows; each costs twic
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(4,))
 def attend_in_blocks(query: Rows, key: Rows, value: Rows, sizes: Int[Array, "blocks"], heads: int) -> Rows:
-    """The blocks are consecutive rows, from the first on. A row attends to its own block, and any other gets zeros."""
+    """Multi-head self-attention within blocks of consecutive rows, such as the scenes of a pack.
+
+    `sizes` has each block's number of rows, from the first row on. Gives each row's weighted sum of its block's values,
+    and zeros for the rows after the last block.
+    """
     return _sum_over_blocks(lambda inside, *rows: (_attend(inside, heads, *rows),), (query, key, value), sizes, 1)[0]
 
 

@@ -26,10 +26,11 @@ def compact(
     room: Int[Array, "receivers"],
     slots: int,
 ) -> Compacted:
-    """Takes whole groups, the highest score first, until one doesn't fit the receiver's room.
+    """Assigns `slots` to the best-scoring groups of edges of each receiver, and says which edge fills each slot.
 
-    A group of size 0 is not wanted. `receivers` ascend, and their rooms lie end to end in the slots. No
-    receiver's result depends on another's, so it doesn't depend on the pack either.
+    `scores` and `sizes` describe the groups, and a group of size 0 is not wanted. A receiver takes whole groups, the
+    highest score first, until one doesn't fit its `room`. `receivers` ascend, and their rooms lie end to end in the
+    slots. No receiver's result depends on another's, so it doesn't depend on the pack either.
     """
     rank, place = jnp.divmod(_sum_over_better(scores, sizes + _ONE_GROUP * (sizes > 0), receivers), _ONE_GROUP)
     fits = (sizes > 0) & (place + sizes <= room[receivers, None])

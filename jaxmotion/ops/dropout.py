@@ -16,7 +16,10 @@ def mix(seed: ArrayLike, number: ArrayLike) -> UInt32[Array, "..."]:
 
 
 class Dropout:
-    """Passed down through a model. Each call draws a new mask, and `Dropout()` changes nothing."""
+    """Inverted dropout: a call zeroes a `rate` share of an array's entries, and scales the others up to keep the mean.
+
+    One object is passed down through a model, and each call draws a new mask. `Dropout()` changes nothing.
+    """
 
     def __init__(self, rate: float = 0.0, seed: ArrayLike = 0):
         self.rate = rate
@@ -27,11 +30,11 @@ class Dropout:
         return self._dropped(x, self._bits(x.shape)) if self.rate else x
 
     def of_transposed(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """`self(x.mT).mT`, without moving x."""
+        """Drops entries of x with the mask that its transpose would get: `self(x.mT).mT`, without moving x."""
         return self._dropped(x, self._bits((*x.shape[:-2], x.shape[-1], x.shape[-2])).mT) if self.rate else x
 
     def seeds(self, count: int) -> UInt32[Array, "count"]:
-        """One for each turn of a loop, to make that turn's own Dropout from."""
+        """New seeds, one for each of `count` turns of a loop, from which each turn makes its own Dropout."""
         return mix(self._next_seed(), jnp.arange(count, dtype=jnp.uint32))
 
     def _dropped(self, x: Float[Array, "*shape"], bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -46,7 +49,10 @@ class Dropout:
 
 
 class DropoutOfChunks(Dropout):
-    """For all `rows` at once, the masks that chunks of `size` rows would get, each from its own Dropout."""
+    """Dropout over all `rows` at once, with the masks that chunks of `size` rows would get one at a time.
+
+    So an accelerator, which doesn't loop over chunks, drops the same entries as a CPU.
+    """
 
     def __init__(self, whole: Dropout, size: int, rows: int):
         super().__init__(whole.rate, whole._next_seed())

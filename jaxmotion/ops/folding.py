@@ -54,7 +54,7 @@ class InputLayers(NamedTuple):
 
     @classmethod
     def fold(cls, linears: Sequence[Affine], norms: Sequence[Affine]) -> "InputLayers":
-        """From each group's Linear and LayerNorm."""
+        """Prepares the layers from each group's Linear and LayerNorm."""
         centred = [linear.centred() for linear in linears]
         kernel = jnp.concatenate([block_diag(*(c.weight for c in centred)), block_diag(*(c.bias for c in centred))])
         numbers = np.arange(len(linears))
@@ -78,7 +78,10 @@ class InputLayers(NamedTuple):
 
 
 class FoldedEmbedding(NamedTuple):
-    """`layers.embedding.Embedding` up to its last LayerNorm, which its consumer finishes."""
+    """An `Embedding` with prepared weights: from features and categories to a state for each row.
+
+    Attention calls `centred`, and folds the last LayerNorm into its own weights.
+    """
 
     inputs: InputLayers
     merge: Affine  # centred; the groups' second Linears, stacked
@@ -101,7 +104,7 @@ class FoldedEmbedding(NamedTuple):
 
 
 class FoldedUpdate(NamedTuple):
-    """`layers.embedding.EdgeUpdate`, from one centred state of the edges to the next."""
+    """An `EdgeUpdate` with prepared weights: from the edges' states and their receivers' to the edges' new states."""
 
     from_edge: Affine  # centred, and with the LayerNorm before it folded in
     norm: Affine
@@ -117,16 +120,16 @@ class FoldedUpdate(NamedTuple):
 
 
 class FoldedKey(NamedTuple):
-    """Logits for keys that are a Linear of the edges' states, without a key for any edge.
+    """From each tile's query and its edges' states to attention logits, without computing a key for any edge.
 
-    The kernel goes into the query. The bias shifts all logits of a receiver alike, so it drops out.
+    The key's kernel is multiplied into the query. Its bias shifts all logits of a receiver alike, so it drops out.
     """
 
     kernel: Float[Array, "heads depth width"]
 
     @classmethod
     def fold(cls, key: Affine, heads: int) -> "FoldedKey":
-        """From the key's Linear."""
+        """Prepares the kernel from the key's Linear, split into heads and scaled for dot-product attention."""
         kernel = key.weight.reshape(len(key.weight), heads, -1)
         return cls(kernel.transpose(1, 2, 0) * kernel.shape[2] ** -0.5)
 
@@ -138,7 +141,10 @@ class FoldedKey(NamedTuple):
 
 
 class FoldedAttention(NamedTuple):
-    """Attention without a value for any edge either: the value's Linear is applied after the weighted sum."""
+    """From each tile's query and its edges' centred states to the tile's `Partial` of the attention.
+
+    It computes no key or value for any edge: the value's Linear is applied after the weighted sum.
+    """
 
     key: FoldedKey
     value: Float[Array, "heads width depth"]
@@ -146,7 +152,7 @@ class FoldedAttention(NamedTuple):
 
     @classmethod
     def fold(cls, edge_norm: Affine, key: Affine, value: Affine, heads: int) -> "FoldedAttention":
-        """From the edges' last LayerNorm, and the Linears of the key and the value."""
+        """Prepares the weights from the edges' last LayerNorm, and the Linears of the key and the value."""
         kernel, bias = value.after_scaling(edge_norm)
         folded_key = FoldedKey.fold(key.after_scaling(edge_norm), heads)
         return cls(folded_key, kernel.reshape(len(kernel), heads, -1).swapaxes(0, 1), bias.reshape(heads, -1))

@@ -17,7 +17,7 @@ _UNROLLED = contextvars.ContextVar("unrolled", default=False)
 
 @contextlib.contextmanager
 def unrolled(enabled: bool) -> Iterator[None]:
-    """Whether `scan` and `map_rows` do without a loop in what is traced inside."""
+    """A context in which `scan` and `map_rows` are traced without a loop, if `enabled`."""
     token = _UNROLLED.set(enabled)
     try:
         yield
@@ -26,7 +26,10 @@ def unrolled(enabled: bool) -> Iterator[None]:
 
 
 def scan(turn: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, reverse: bool = False) -> Any:
-    """As `jax.lax.scan`."""
+    """Calls `turn(carry, row)` for each row of `inputs`, and gives the last carry and the stacked outputs.
+
+    It is `jax.lax.scan`, or a Python loop inside `unrolled`.
+    """
     if not _UNROLLED.get():
         return jax.lax.scan(turn, carry, inputs, reverse=reverse)
     arrays, structure = jax.tree.flatten(inputs)
@@ -40,5 +43,5 @@ def scan(turn: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, r
 
 
 def map_rows(function: Callable[[Any], Any], inputs: Any) -> Any:
-    """As `jax.lax.map`."""
+    """Applies `function` to each row of `inputs`, and stacks the results: in a loop, or at once inside `unrolled`."""
     return jax.vmap(function)(inputs) if _UNROLLED.get() else jax.lax.map(function, inputs)

@@ -17,9 +17,10 @@ _JAX_NAMES = {"float32": "highest", "tensorfloat32": "tensorfloat32", "bfloat16"
 
 @contextlib.contextmanager
 def matmul_precision(precision: str) -> Iterator[None]:
-    """For what is traced inside. On an accelerator it reaches every matmul, and on a CPU only `matmul`.
+    """A context that sets how the operands of matmuls are rounded: `float32`, `tensorfloat32` or `bfloat16`.
 
-    `tensorfloat32` is for a GPU's tensor cores. A TPU takes three passes of bfloat16 for it, and a CPU float32.
+    On an accelerator it reaches every matmul that is traced inside, and on a CPU only `matmul`. `tensorfloat32` is for
+    a GPU's tensor cores. A TPU takes three passes of bfloat16 for it, and a CPU uses float32.
     """
     token = _OPERANDS.set("bfloat16" if precision == "bfloat16" else "float32")
     try:
@@ -37,5 +38,5 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def exact_matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
-    """Always in float32: bfloat16 would round a distance of 50 m by 12 cm."""
+    """`a @ b` in full float32, for geometry: bfloat16 would round a distance of 50 m by 12 cm."""
     return products.product(a, b, jax.lax.Precision.HIGHEST)

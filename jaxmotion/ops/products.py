@@ -13,7 +13,7 @@ from jaxmotion.ops import tiles
 
 
 def product(a: Array | np.ndarray, b: Array | np.ndarray, precision: jax.lax.Precision | None = None) -> Array:
-    """`a @ b`."""
+    """The matrix product `a @ b`. In training on a CPU, it has a gradient that uses the quick kernels."""
     if tiles.training_on_cpu() and a.ndim == b.ndim >= 2 and a.shape[:-2] == b.shape[:-2]:
         return _product(jnp.asarray(a), jnp.asarray(b))
     return jnp.matmul(a, b, precision=precision)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import jraph
 from jaxtyping import Array, Bool, Float, Int
 
-_ROW_NUMBERS = 1 << 24  # what 32 bits leave beside an exponent; no segment is nearly as long
+_ROW_NUMBERS = 1 << 24  # a 32-bit key has 8 bits for an exponent and 24 for a row; segments are far shorter
 
 
 def maximum(
@@ -40,7 +40,10 @@ def _maximum_jvp(count: int, primals: tuple[Array, Array], tangents: tuple[Array
 
 
 def maximum_of_others(values: Float[Array, "groups members width"]) -> Float[Array, "groups members width"]:
-    """For each member, over the other members of its group, and at least zero. Values must not be negative."""
+    """For each member, the maximum of each feature over the other members of its group, or zero if it has none.
+
+    Values must not be negative.
+    """
     # By index, not by equality with the maximum: XLA may compute the values twice, and round them differently.
     is_first = values.argmax(axis=1, keepdims=True) == jnp.arange(values.shape[1])[:, None]
     second = jnp.where(is_first, 0, values).max(axis=1, keepdims=True)

@@ -21,10 +21,13 @@ def attend(
     visible: Bool[Array | np.ndarray, "queries keys"],
     dropout: Dropout,
 ) -> Float[Array, "rows queries width"]:
-    """Scaled dot-product attention. The layouts are spelt out, because einsum's are twice as slow on a CPU."""
+    """Multi-head scaled dot-product attention within each row: gives each query's weighted sum of the values.
+
+    `visible` says which keys a query may see. The layouts are spelt out, because einsum's are twice as slow on a CPU.
+    """
     q, k, v = (x.reshape(*x.shape[:2], heads, -1) for x in (query, key, value))
     q *= q.shape[-1] ** -0.5
-    if tiles.on_cpu() and q.shape[-1] <= _NARROW_HEAD < q.shape[1]:  # then the queries go last
+    if tiles.on_cpu() and q.shape[-1] <= _NARROW_HEAD < q.shape[1]:  # the longer axis of queries goes last
         logits = jnp.where(visible.T, product(k.transpose(0, 2, 1, 3), q.transpose(0, 2, 3, 1)), _MASKED)
         weights = jnp.exp(logits - jax.lax.stop_gradient(logits).max(axis=-2, keepdims=True))
         mixed = product(v.transpose(0, 2, 3, 1), dropout.of_transposed(weights))

@@ -13,14 +13,15 @@ from jaxtyping import Array, Float, Int
 Rows = Float[Array, "rows width"]
 Segments = Int[Array, "rows"]
 
-_JOINED = 4  # these two trade the work of an operator against their number
+# The rows that one round of `_scanned` reduces, and that one round searches. More mean fewer but larger operators.
+_JOINED = 4
 _SEARCHED = 32
 _SCATTERS = contextvars.ContextVar("scatters", default=True)
 
 
 @contextlib.contextmanager
 def without_scatters() -> Iterator[None]:
-    """For what is traced inside. In ONNX, a scatter becomes operators whose shapes depend on the data."""
+    """A context in which the segment ops are traced without scatters, whose ONNX form has data-dependent shapes."""
     token = _SCATTERS.set(False)
     try:
         yield

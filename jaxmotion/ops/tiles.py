@@ -31,7 +31,7 @@ class Partial(NamedTuple):
 def exponentiate(
     logits: Float[Array, "tiles heads width"], mask: Bool[Array, "tiles width"]
 ) -> tuple[Float[Array, "tiles heads"], Float[Array, "tiles heads width"]]:
-    """Each tile's peak, and exp(logit - peak), which is zero in empty slots."""
+    """The first half of a softmax: gives each tile's largest logit, and exp(logit - that), or zero in empty slots."""
     logits = jnp.where(mask[:, None], logits, _MASKED)
     peak = jax.lax.stop_gradient(logits).max(axis=-1)
     return peak, jnp.exp(logits - peak[..., None]) * mask[:, None]
@@ -43,7 +43,7 @@ def shares(
     receivers: Int[Array, "tiles"],
     count: int,
 ) -> Float[Array, "tiles heads"]:
-    """What turns a tile's exp(logit - peak) into softmax weights over all edges of its receiver."""
+    """The factor for each tile that turns its exp(logit - peak) into softmax weights over all its receiver's edges."""
     highest = sorted_segments.segment_max(peak, receivers, count)
     factor = jnp.exp(peak - highest[receivers])
     whole = sorted_segments.segment_sum(factor * total, receivers, count)
@@ -68,9 +68,9 @@ def training_on_cpu() -> bool:
 
 @contextlib.contextmanager
 def chunked(enabled: bool, forward_only: bool = False) -> Iterator[None]:
-    """Whether `in_chunks` loops in what is traced inside. By default it does on a CPU.
+    """A context that says whether `in_chunks` loops over chunks. By default it does on a CPU.
 
-    An accelerator takes all edges of a pack at once.
+    An accelerator takes all edges of a pack at once. `forward_only` lets `unless_empty` skip chunks.
     """
     tokens = _CHUNKED.set(enabled), _SKIPPING.set(enabled and forward_only)
     try:
@@ -81,7 +81,10 @@ def chunked(enabled: bool, forward_only: bool = False) -> Iterator[None]:
 
 
 def unless_empty(mask: Bool[Array, "tiles width"], attend: Callable[[], Partial]) -> Partial:
-    """Skips a chunk that is all padding. Not in training, where a branch would copy all that the gradient needs."""
+    """Gives `attend()`, or an empty `Partial` without computing it if the chunk's `mask` is all padding.
+
+    Training always computes it, since a branch would copy all that the gradient needs.
+    """
     if not _SKIPPING.get():
         return attend()
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(attend))

@@ -22,7 +22,7 @@ _LEAST_SCALE = 1e-3  # units
 
 
 class Decoded(NamedTuple):
-    """What a decoder gives. Lengths are in the model's unit, in each agent's frame."""
+    """A decoder's trajectories and logits for each agent. Lengths are in the model's unit, in the agent's frame."""
 
     trajectories: list[Trajectories]  # after each layer. The loss takes them all, and the last is the forecast
     logits: Float[Array, "agents modes"]
@@ -69,9 +69,10 @@ class RefinementLayer(nnx.Module):
 
 
 class Decoder(nnx.Module):
-    """From each agent's encoded state, [agents, 1, width], to its modes.
+    """From each agent's encoded state and the `Context` to its modes, as a `Decoded`.
 
-    In a `joint` decoder, mode k of all agents is one world, in which they see each other's trajectories.
+    Each mode starts at constant velocity, and each `RefinementLayer` corrects it. In a `joint` decoder, mode k of all
+    agents is one world, in which they see each other's trajectories.
     """
 
     def __init__(self, config: ConfigDict, spec: DatasetSpec, has_map: bool, joint: bool, rngs: nnx.Rngs):
@@ -94,7 +95,7 @@ class Decoder(nnx.Module):
         for layer in self.layers:
             x, change = layer(x, jax.lax.stop_gradient(latest), context, dropout)
             trajectories.append(context.inputs.keeping_plans(latest + change))
-            latest = jax.lax.stop_gradient(trajectories[-1])  # each layer answers for its own error
+            latest = jax.lax.stop_gradient(trajectories[-1])  # so each layer learns from its own loss alone
         normed = self.norm(x)
         return Decoded(
             trajectories,

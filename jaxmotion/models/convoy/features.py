@@ -67,7 +67,7 @@ class Inputs:
         return self.velocity[:, None, None] * self.future_seconds
 
     def keeping_plans(self, trajectories: Trajectories) -> Trajectories:
-        """An agent that has a plan follows it in every mode."""
+        """The trajectories, with those of each agent that has a plan replaced by that plan."""
         return jnp.where(self.agents.has_plan[:, None, None, None], self.plan[:, None], trajectories)
 
     def history(self) -> Float[Array, "agents features"]:
@@ -125,7 +125,10 @@ class Inputs:
         return jnp.stack([cos * x - sin * y, sin * x + cos * y], axis=-1) + self.neighbour_position[:, None, :, None]
 
     def project_onto_map(self, points: Float[Array, "agents points 2"]) -> Projection:
-        """A piece's segments are blended by their closeness, so that nothing jumps where two of them meet."""
+        """Projects each agent's points onto each of its map pieces.
+
+        A piece's segments are blended by their closeness, so that nothing jumps where two of them meet.
+        """
         corners = self.piece_points.transpose(2, 3, 0, 1)[:, :, :, None]  # [points, 2, agents, 1, pieces]
         own_x, own_y = jnp.unstack(points[:, :, None], axis=-1)
         segments = []
@@ -158,17 +161,17 @@ def waypoints(trajectories: Float[Array, "*rows steps 2"]) -> Float[Array, "*row
 
 
 def squared_length(vectors: Vectors) -> Float[Array, "*shape 1"]:
-    """Written out, since a compiler makes a kernel of its own for a sum over an axis."""
+    """Each vector's squared length. It is written out, since a compiler makes a separate kernel for a sum."""
     return vectors[..., :1] ** 2 + vectors[..., 1:] ** 2
 
 
 def squash(vectors: Vectors) -> Vectors:
-    """Keeps each vector's direction. Its length is resolved finely while it is short, and levels off at 2."""
+    """Shortens vectors to a length below 2, keeping their direction. Short ones stay easy to tell apart."""
     return 2 * vectors / jnp.sqrt(squared_length(vectors) + 0.25)
 
 
 def soft_clip(x: Array) -> Array:
-    """Near x for small values, and never beyond ±3. So a tracker's jump or a far point can't swamp other features."""
+    """Limits values smoothly to ±3, so that a tracker's jump or a far point can't swamp other features."""
     return x / jnp.sqrt(1 + x * x / 9)
 
 

@@ -52,7 +52,7 @@ class Attention(nnx.Module):
 
 
 class FeedForward(nnx.Module):
-    """The second half of a Transformer layer, with its LayerNorm and its residual."""
+    """A Transformer's feed-forward block, with its LayerNorm and residual. It gives new states of the same shape."""
 
     def __init__(self, config: ConfigDict, rngs: nnx.Rngs):
         self.norm = LayerNorm(config.width)
@@ -63,7 +63,7 @@ class FeedForward(nnx.Module):
 
 
 class EncoderLayer(nnx.Module):
-    """A Transformer layer in which each agent's state attends to its neighbours and to its map pieces."""
+    """A Transformer layer that gives each agent a new state, by attention to its neighbours and its map pieces."""
 
     def __init__(self, config: ConfigDict, has_map: bool, rngs: nnx.Rngs):
         self.norm = LayerNorm(config.width)
@@ -80,7 +80,11 @@ class EncoderLayer(nnx.Module):
 
 
 class WorldAttention(nnx.Module):
-    """An agent attends to its neighbours as they are in the same world: their states, and their trajectories."""
+    """From the agents' states and trajectories in each world to a message for each agent and world.
+
+    An agent attends to its neighbours' states in the same world, and to the gaps between their trajectories and its
+    own.
+    """
 
     def __init__(self, config: ConfigDict, rngs: nnx.Rngs):
         self.sender = Linear(config.width, config.token_width, rngs)

@@ -23,7 +23,7 @@ _METRES = 10.0  # errors count in tenths of the model's unit: in metres for vehi
 
 
 class Weights(NamedTuple):
-    """Of the loss's optional terms, as `config.model` has them."""
+    """The weights of the loss's optional terms, from `config.model`. A weight of 0 leaves its term out."""
 
     midway: float = 0.0  # the least error at half the horizon
     likeliest: float = 0.0  # the ADE of the likeliest mode, which moves that mode
@@ -117,7 +117,10 @@ def _errors(
 def _winner_takes_all(
     errors: Float[Array, "agents layers 2 modes"], logits: Float[Array, "agents modes"]
 ) -> tuple[Float[Array, "agents"], Float[Array, "agents"], Float[Array, "agents modes"]]:
-    """Every layer is held to the truth. The logits learn which mode ends nearest it after the last."""
+    """Gives each agent's regression loss, its classification loss, and its winning mode, one-hot.
+
+    The regression is the least ADE and FDE, averaged over the layers. The winner ends nearest after the last layer.
+    """
     winners = jax.nn.one_hot(errors.argmin(axis=-1), errors.shape[-1])
     least = (errors * winners).sum(axis=-1).mean(axis=1)
     winner = winners[:, -1, 1]

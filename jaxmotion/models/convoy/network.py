@@ -95,18 +95,21 @@ class Convoy(Model):
         return self.norm(states), context
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:  # type: ignore[override]
+        """Each term of the loss, summed over a pack: see `loss.sums`."""
         return loss.sums(output, targets, self.unit, self.loss_weights)
 
     def loss_counts(self, targets: Targets) -> Terms:  # type: ignore[override]
+        """What each term is divided by: see `loss.counts`."""
         return loss.counts(targets)
 
     @classmethod
     def graph_fields(cls, config: ConfigDict) -> dict[str, Any]:
-        """In a world each neighbour is forecast too, so training can't leave out those that stand."""
+        """The builder's arguments. A world needs every neighbour's forecast, so it also trains on standing agents."""
         return super().graph_fields(config) | ({"train_standing": True} if config.model.world_passes else {})
 
     @staticmethod
     def former_name(parameter: str) -> str:
+        """The name that a parameter has in checkpoints of version 1."""
         for pattern, former in _FORMER_NAMES.items():
             parameter = re.sub(pattern, former, parameter)
         return parameter

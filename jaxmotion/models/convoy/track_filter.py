@@ -29,7 +29,10 @@ class Fits(NamedTuple):
 
 
 def fit(inputs: Inputs) -> Fits:
-    """With polynomials that are orthogonal under each agent's weights, so that no system has to be solved."""
+    """Fits a line and a parabola to each agent's past positions, once for each memory.
+
+    The polynomials are orthogonal under each agent's weights, so no linear system has to be solved.
+    """
     times = inputs.past_seconds
     memories = MEMORIES[:, None, None] * max(inputs.step_seconds / 0.1, 1)
     weights = np.exp(times / memories) * inputs.agents.step_mask[:, None, :, None]
@@ -52,9 +55,10 @@ def fit(inputs: Inputs) -> Fits:
 
 
 class TrackFilter(nnx.Module):
-    """Blends the fits and the given velocity, with gains that follow the track's noise, as a Kalman filter's do.
+    """From a pack's `Inputs` to each agent's estimated velocity, and features to add to its state.
 
-    It gives the velocity that the decoders start from, and features to add to the agent's state.
+    It blends the fits and the given velocity, with gains that follow the track's noise, as a Kalman filter's do. The
+    decoders start from that velocity.
     """
 
     def __init__(self, width: int, rngs: nnx.Rngs):

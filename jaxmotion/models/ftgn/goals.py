@@ -35,9 +35,9 @@ class GoalProposer(nnx.Module):
 
 
 class GoalEncoder(nnx.Module):
-    """From goals to their features, by attention over the scene's nodes.
+    """From each goal, the focal feature and the nodes' states to that goal's features, by attention over the nodes.
 
-    Places a goal in the scene. No gradient flows into its coordinates.
+    No gradient flows into the goals' coordinates.
     """
 
     def __init__(self, width: int, rngs: nnx.Rngs, biased: bool = False):

@@ -53,12 +53,10 @@ class Nodes(NamedTuple):
 
 
 class Attention(nnx.Module):
-    """Multi-head attention of queries over nodes.
-
-    Without an output projection or a residual.
+    """Multi-head attention from queries and the nodes' states to messages, without output projection or residual.
 
     With a `self_gain`, keys start equal to queries and both that much larger, so that a node first attends to itself
-    and its like. Otherwise it starts as the mean of all nodes, and takes long to find itself.
+    and to similar nodes. Otherwise every message starts as the mean of all nodes, and learning is slow.
     """
 
     def __init__(self, width: int, heads: int, rngs: nnx.Rngs, self_gain: float = 0.0):
@@ -72,7 +70,7 @@ class Attention(nnx.Module):
     def __call__(
         self, queries: Float[Array, "queries width"], x: States, visible: Bool[Array, "queries nodes"]
     ) -> Array:
-        """Zero for a query that sees nothing."""
+        """Each query's message from the nodes that are `visible` to it, or zeros if there are none."""
         q = self.query(queries)[None]
         k = self.key(x)[None]
         v = self.value(x)[None]
@@ -85,7 +83,7 @@ class Attention(nnx.Module):
         return self(flat, x, nodes.visible(scene)).reshape(queries.shape)
 
     def in_blocks(self, x: States, sizes: Int[Array, "scenes"]) -> States:
-        """Among the nodes of each scene, which must be in the order of `Nodes.by_scene`."""
+        """Self-attention among the nodes of each scene, which must be in the order of `Nodes.by_scene`."""
         return attend_in_blocks(self.query(x), self.key(x), self.value(x), sizes, self.heads)
 
     def along(self, x: States, senders: Array, receivers: Array, mask: Bool[Array, "edges"]) -> States:

@@ -36,7 +36,10 @@ class DirectDecoder(nnx.Module):
 
 
 class FocalModel(Model):
-    """The loss of VectorNet and FTGN. It undoes the temperature, which only sharpens the probabilities."""
+    """The base of VectorNet and FTGN, which gives them their loss.
+
+    The loss undoes the temperature, whose only job is to sharpen the forecast's probabilities.
+    """
 
     def __init__(self, config: ConfigDict, goal_loss: bool):
         self.temperature = config.model.temperature
@@ -44,6 +47,7 @@ class FocalModel(Model):
         self.goal_loss = goal_loss
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:
+        """The best mode's regression error, its cross-entropy and optionally its goal's error, summed over a pack."""
         if self.distance_loss:
             terms = distance.loss_sums(output._replace(logits=output.logits * self.temperature), targets)
             return {name: term for name, term in terms.items() if name != "goal" or self.goal_loss}
@@ -55,6 +59,7 @@ class FocalModel(Model):
         }
 
     def loss_counts(self, targets: Targets) -> Terms:
+        """What each of those terms is divided by."""
         if self.distance_loss:
             return distance.loss_counts(targets)
         counted = 1.0 * nearest_goal.counted_steps(targets)

@@ -34,7 +34,7 @@ class Snapshot(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """What a type of nodes offers to its edges."""
+    """What edges read from one type of nodes, as their senders or receivers: states, queries and positions."""
 
     state: States
     query: States  # Q h

@@ -147,7 +147,7 @@ class HeteroGCN(Model):
         return loops.scan(advance, start, (modules, motion, changing))[0].agents
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:
-        """Equations 11 to 14."""
+        """The goal, regression and score terms of equations 11 to 14, or the distance loss, summed over a pack."""
         scores = output.logits * self.temperature
         if self.distance_loss:
             return distance.loss_sums(output._replace(logits=scores), targets)
@@ -158,6 +158,7 @@ class HeteroGCN(Model):
         return {name: w * x for name, w, x in zip(("goal", "regression", "score"), self.weights, sums, strict=True)}
 
     def loss_counts(self, targets: Targets) -> Terms:
+        """What each of those terms is divided by."""
         if self.distance_loss:
             return distance.loss_counts(targets)
         counted = 1.0 * nearest_goal.counted_steps(targets)

@@ -51,7 +51,9 @@ class FastHiVT(Model):
         return output._replace(positions=output.positions + self.offsets * velocity[:, None, None] * steps)
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:
+        """The terms of `distance.loss_sums`, by distances or by likelihood, summed over a pack."""
         return distance.loss_sums(output, targets, by_likelihood=not self.distance_loss)
 
     def loss_counts(self, targets: Targets) -> Terms:
+        """What each of those terms is divided by."""
         return distance.loss_counts(targets)

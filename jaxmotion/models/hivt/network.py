@@ -46,8 +46,10 @@ class MultimodalDecoder(nnx.Module):
 class HiVT(LaplaceOrDistanceModel):
     """From a `HiVTGraph` to the modes of every agent that is present now.
 
-    A local encoder attends to an agent's neighbours at each step, over its steps, and to its lanes. A global
-    interactor then passes messages between all agents.
+    The local encoder embeds each step's displacement (`motion`), attends to the neighbours at each step
+    (`agent_agent`), runs a causal Transformer over the steps (`temporal`), and attends to the lanes (`agent_lane`). The
+    `global_interactor` passes messages between all agents, and the `decoder` gives positions, Laplace scales and
+    logits.
     """
 
     def __init__(self, config: ConfigDict, spec: DatasetSpec, rngs: nnx.Rngs):

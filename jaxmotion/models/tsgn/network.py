@@ -113,11 +113,13 @@ class TSGN(LaplaceOrDistanceModel):
         return output._replace(lane_use=_both_stages(early_use, use))
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:
+        """The terms of the loss, summed over a pack. With `printed_loss`, they follow equations 23 to 25 exactly."""
         if self.printed_loss:
             return laplace.loss_sums(output, targets, self.by_endpoint, summed=True)  # equation 24
         return super().loss_sums(output, targets)
 
     def loss_counts(self, targets: Targets) -> Terms:
+        """What each of those terms is divided by."""
         if self.printed_loss:  # 23 divides by the steps alone, and 25 by nothing
             return {"regression": 1.0 * targets.counted.sum(), "classification": jnp.zeros(())}
         return super().loss_counts(targets)

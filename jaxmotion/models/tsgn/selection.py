@@ -34,7 +34,11 @@ class Selected(NamedTuple):
 
 
 class LaneletSelection(nnx.Module):
-    """From the receivers' states and their candidate lanelets to edges for the lanelets that score best."""
+    """From the receivers' states and their candidate lanelets to edges for the lanelets that score best.
+
+    A mask would save no time in a fixed shape. So the kept lanelets' vectors move into tiles of their own, and only
+    those get features and embeddings. No receiver's selection depends on the other scenes of the pack.
+    """
 
     def __init__(self, config: ConfigDict, tile: int, rngs: nnx.Rngs, units: Units = ()):
         model = config.model
@@ -55,7 +59,7 @@ class LaneletSelection(nnx.Module):
         self.key = MLP(features + sum(self.categories), model.width, model.width, rngs)
 
     def scores(self, x: Float[Array, "receivers width"], lanelets: Candidates) -> Float[Array, "tiles slots heads"]:
-        """The Agent-Lanelet Transformer's attention weights."""
+        """Each candidate lanelet's score for each head: the Agent-Lanelet Transformer's attention weights."""
         first = self.key.hidden[0]
         embed = InputLayers.fold([in_units(first.linear.affine, self.units)], [first.norm.affine])
         key = FoldedKey.fold(self.key.output.affine, self.heads)
