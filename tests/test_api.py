@@ -13,7 +13,7 @@ import jaxmotion
 from jaxmotion import InputError, extend
 from tests.helpers import ROOT, SPEC, assert_equal, command, python_of
 
-TEN_LINES = python_of("docs/python.md")[0]
+(TEN_LINES,) = (code for code in python_of("docs/python.md") if "jaxmotion.fit(" in code)
 BEATS_THE_BASELINE = """
 figures = jaxmotion.evaluate(model, "data/walkers")
 assert figures["min_fde_6"] < 0.5 * figures["constant_velocity"]["min_fde_6"], figures

@@ -127,7 +127,8 @@ def test_a_model_and_a_dataset_inside_the_package_work_as_in_the_first_release(t
 
 
 def test_the_manuals_reader_is_a_plugin(tmp_path, capsys):
-    (tmp_path / "arrays.py").write_text(*python_of("docs/extending.md"))
+    (source,) = (code for code in python_of("docs/extending.md") if "extend.register_reader(" in code)
+    (tmp_path / "arrays.py").write_text(source)
     write_arrays(tmp_path / "raw", 3)
     words = ["prepare", tmp_path / "raw", "--data", tmp_path / "data", "--plugin", tmp_path / "arrays.py"]
     (tmp_path / "raw/val/9.npy").write_bytes(b"not an array")

@@ -1,34 +1,104 @@
-"""The Python in the manual, as it stands there."""
+"""The Python and the commands in the manual, as they stand there."""
 
+import importlib
 import re
+import shlex
 import shutil
 
 import pytest
 
 import jaxmotion
-from tests.helpers import ROOT, python_of
+from jaxmotion import cli
+from jaxmotion.__main__ import COMMANDS
+from jaxmotion.evaluation import own_metrics
+from tests.helpers import ROOT, command, python_of
+from tests.plugins import forgotten_afterwards
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.ipynb"
 
-
+# An example that contains one of these texts has a test of its own.
+TESTED_APART = (
+    "jaxmotion.fit(",  # tests/test_api.py
+    "extend.register_model(",  # tests/models/test_convoy_learning.py
+    "extend.register_reader(",  # tests/test_extend.py
+    "register_metric(",
+    'load("exports/mine")',
+)
+EXAMPLES = {
+    page.name: code
+    for page in PAGES
+    if (code := "\n".join(block for block in python_of(page) if not any(text in block for text in TESTED_APART)))
+}
 PRINTED = {
-    "docs/trackers.md": "(1, 6, 30) (1, 6, 30, 3)",
     "README.md": "(1, 6, 30, 2)",
-    "docs/python.md": "(2, 6, 30, 2)",
-    "docs/streams.md": "'b') (2, 6, 30, 2)",
+    "convoy.md": ", 30, 2) 0.",
+    "python.md": "(2, 6, 30, 2)",
+    "streams.md": "'b') (2, 6, 30, 2)",
+    "trackers.md": "(1, 6, 30) (1, 6, 30, 3)",
 }
 
 
-@pytest.mark.parametrize(("page", "printed"), PRINTED.items())
-def test_the_example_runs(argoverse_run, raw, tmp_path, monkeypatch, capsys, page, printed):
+@pytest.mark.parametrize("page", EXAMPLES | PRINTED)
+def test_the_examples_run(argoverse_run, raw, tmp_path, monkeypatch, capsys, page):
     shutil.move(argoverse_run, tmp_path / "runs" / "mine")
     shutil.move(raw, tmp_path / "home" / "argoverse1")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
-    code = python_of(page)[-1]
+    exec(EXAMPLES[page], {})
+    assert PRINTED.get(page, "") in capsys.readouterr().out
+
+
+def test_the_example_of_a_metric_is_evaluated(trained, store, monkeypatch):
+    monkeypatch.setattr(own_metrics, "METRICS", {})
+    (code,) = python_of("docs/studies.md")
     exec(code, {})
-    assert printed in capsys.readouterr().out
+    assert jaxmotion.evaluate(trained, store.path)["top_speed"] > 0
+
+
+@pytest.mark.slow
+def test_the_example_of_an_exports_inputs_builds_a_graph(trained, scenes, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert command("export", "--workdir", trained, "--out", "exports/mine", "--largest", 1) == 0
+    (code,) = (block for block in python_of("docs/exports.md") if 'load("exports/mine")' in block)
+    names = {"jaxmotion": jaxmotion, "scene": scenes[0]}
+    exec(code, names)
+    assert len(names["graph"].targets.future) == len(names["frames"].tracks) > 0
+
+
+def commands_of(page):
+    """The arguments of each `jaxmotion` command in the page's shell blocks, except those with shell variables."""
+    script = "".join(re.findall(r"```(?:sh|bash)\n(.*?)```", page.read_text(), re.DOTALL)).replace("\\\n", "")
+    lines = re.findall(r"(?m)(?:^| )jaxmotion ([^|>\n]+)", script)
+    return [shlex.split(line, comments=True) for line in lines if "$" not in line]
+
+
+class Parsed(Exception):
+    """Ends a command once it has its arguments."""
+
+
+@pytest.mark.parametrize("page", list(filter(commands_of, PAGES)), ids=lambda page: page.name)
+def test_commands_have_valid_flags_and_configs(page, monkeypatch):
+    parse = cli.Parser.parse
+
+    def parse_only(parser, words):
+        args = parse(parser, words)
+        if "config" in args:
+            jaxmotion.load_config(args.config, args.overrides)
+        raise Parsed
+
+    monkeypatch.setattr(cli.Parser, "parse", parse_only)
+    monkeypatch.setattr(cli.paths, "guard", lambda *_: None)  # it would look at the paths, and some are buckets
+    monkeypatch.chdir(ROOT)
+    for name, *words in commands_of(page):
+        with forgotten_afterwards("own_model"), pytest.raises(Parsed):
+            importlib.import_module(f"jaxmotion.{name}").main(words)
+
+
+def test_the_list_of_commands_is_complete():
+    text = (ROOT / "docs" / "commands.md").read_text()
+    assert [name for name in COMMANDS if f"| `{name}" not in text] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
