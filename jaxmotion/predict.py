@@ -3,6 +3,7 @@
 jaxmotion predict --workdir pretrained:convoy tracks.csv --agents all --out forecasts.csv --plot forecasts.png
 jaxmotion predict --workdir runs/hivt ~/argoverse1/test_obs --agents all --out forecasts.parquet
 tracker | jaxmotion predict --workdir runs/hivt --stream --lanes map.osm
+jaxmotion predict --workdir pretrained:convoy --stream my_bag --lanes map.osm --out forecasts.mcap
 """
 
 import collections
@@ -27,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--out",
         metavar="FILE",
-        help="a .parquet or .csv file, .h5 for Argoverse 1, .zip for INTERACTION, or .tar.gz or .binproto for Waymo",
+        help="a .parquet or .csv file, .h5 for Argoverse 1, .zip for INTERACTION, .tar.gz or .binproto for Waymo, "
+        "or .mcap for the replay of a bag",
     )
     parser.add_argument(
         "--about",
@@ -40,7 +42,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--own-frame", action="store_true", help="write a table's forecasts in its own unit and axes, not in metres"
     )
     parser.add_argument("--plot", metavar="FILE", help="also draw the last scene, as .png, .svg or .gif")
-    parser.add_argument("--stream", action="store_true", help="answer each JSON line of a tracker's frames with one")
+    parser.add_argument(
+        "--stream",
+        action="store_true",
+        help="answer each JSON line of a tracker's frames with one, or replay a ROS 2 bag",
+    )
     parser.add_argument(
         "--largest", type=cli.positive(int), metavar="N", help="a stream's room, in typical scenes (default: 16)"
     )

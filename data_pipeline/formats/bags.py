@@ -7,15 +7,17 @@ import os
 import re
 import sqlite3
 import struct
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from data_pipeline.errors import InputError
 from data_pipeline.formats import mcap, text
 from data_pipeline.system import limits
+from data_pipeline.system.files import PathLike, atomic
 
 ENDINGS = (".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
 _ZSTD = b"\x28\xb5\x2f\xfd"
@@ -58,6 +60,26 @@ def topics(path: Path) -> Iterator[Topic]:
 def messages(path: Path, topic: str) -> Iterator[bytes]:
     """As CDR, in the order in which they were written. A damaged file gives those before the damage, with a warning."""
     return (entry for entry in _entries(path, topic) if isinstance(entry, bytes))
+
+
+@contextlib.contextmanager
+def writing(path: PathLike, typestore: Any, topics: Sequence[Topic]) -> Iterator[Callable[[Topic, int, Any], None]]:
+    """Gives a function that takes a topic, nanoseconds and a message. The bag is one MCAP file, which appears whole."""
+    from rosbags import rosbag2
+
+    with atomic(path) as draft, tempfile.TemporaryDirectory(prefix=".", dir=draft.parent) as scratch:
+        folder = Path(scratch, Path(path).stem)  # rosbags writes only folders
+        writer = rosbag2.Writer(folder, version=8, storage_plugin=rosbag2.StoragePlugin.MCAP)
+        writer.set_compression(rosbag2.CompressionMode.STORAGE, rosbag2.CompressionFormat.ZSTD)
+        with writer:
+            (file,) = folder.glob("*.mcap")
+            file.replace(draft)  # while it is open, since a killed process's draft is cleared away later
+            channels = {topic: writer.add_connection(*topic, typestore=typestore) for topic in topics}
+
+            def write(topic: Topic, nanoseconds: int, message: Any) -> None:
+                writer.write(channels[topic], nanoseconds, typestore.serialize_cdr(message, topic.type))
+
+            yield write
 
 
 def _entries(path: Path, topic: str | None) -> Iterator[Topic | bytes]:

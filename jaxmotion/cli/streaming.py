@@ -1,7 +1,8 @@
-"""`predict --stream`: a JSON line out for each JSON line in."""
+"""`predict --stream`: a JSON line out for each JSON line in, or a ROS 2 bag out for one in."""
 
 import argparse
 import contextlib
+import itertools
 import json
 import sys
 from collections.abc import Collection, Iterator
@@ -10,8 +11,11 @@ from typing import IO, Any
 
 import jaxmotion
 from data_pipeline.errors import InputError
+from data_pipeline.formats import bags
+from data_pipeline.readers.tables import autoware
 from jaxmotion.cli.sources import source
 from jaxmotion.forecast import Forecast
+from jaxmotion.inference.replay import replay
 from jaxmotion.inference.stream import Stream
 
 _LONGEST_LINE = 1 << 24
@@ -25,20 +29,50 @@ def refuse_idle_flags(args: argparse.Namespace) -> None:
     given = [*source(args).table.flags(), *(flag for flag, value in others.items() if value)]
     if args.agents not in (None, "all"):
         given.append("--agents")
-    if idle := [flag for flag in given if flag not in ("--lanes", "--origin", "--step")]:
+    if idle := [flag for flag in given if flag not in ("--lanes", "--origin", "--step", "--topic")]:
         raise InputError(f"--stream reads seconds and metres, and forecasts all agents. Drop {idle[0]}.")
     if len(args.inputs) > 1:
-        raise InputError("--stream reads one file of JSON lines, or standard input. Give one INPUT, or none.")
+        raise InputError("--stream reads one bag, one file of JSON lines, or standard input. Give one INPUT, or none.")
+    out = (args.out or "").lower()
+    if _has_bag(args) and not out.endswith(".mcap"):
+        raise InputError(f"{args.inputs[0]} is a bag, whose forecasts go into another. Give --out NAME.mcap.")
+    if not _has_bag(args) and (args.topic or out.endswith(bags.ENDINGS)):
+        flag = "--topic" if args.topic else f"--out {args.out}"
+        raise InputError(
+            f"{flag} needs a ROS 2 bag as INPUT: its folder, or an .mcap or .db3 file. Give one, or drop it."
+        )
 
 
 def serve(args: argparse.Namespace) -> None:
+    (_replay_bag if _has_bag(args) else _answer_lines)(args)
+
+
+def _has_bag(args: argparse.Namespace) -> bool:
+    return bool(args.inputs and bags.files(Path(args.inputs[0])))
+
+
+def _start(args: argparse.Namespace, **options: float) -> Stream:
+    model = jaxmotion.load(*args.workdir, checkpoint=args.checkpoint)
+    clock = {"step": args.step, "horizon": args.horizon}
+    return model.stream(args.lanes, origin=args.origin, largest=args.largest or 16, **clock, **options)
+
+
+def _replay_bag(args: argparse.Namespace) -> None:
+    frames = autoware.frames(Path(args.inputs[0]), args.topic)
+    if (first := next(frames, None)) is None:  # a bad bag is refused before the wait for the compiler
+        raise InputError(f"{args.inputs[0]} has no message of tracked objects. Check the bag, and --topic.")
+    stream = _start(args, coast=0)  # Autoware's tracker carries lost tracks on by itself
+    counts = replay(stream, itertools.chain([first], frames), args.out, args.worlds)
+    rest = f" {counts.late:,} came late, and {counts.refused:,} were refused." * bool(counts.late or counts.refused)
+    print(f"Wrote forecasts for {counts.answered:,} message(s) to {args.out}.{rest}")
+
+
+def _answer_lines(args: argparse.Namespace) -> None:
     with contextlib.ExitStack() as stack:
         piped = args.inputs in ([], ["-"])
         lines = sys.stdin.buffer if piped else stack.enter_context(open(args.inputs[0], "rb"))
         out: IO[str] = sys.stdout
-        model = jaxmotion.load(*args.workdir, checkpoint=args.checkpoint)
-        clock = {"step": args.step, "horizon": args.horizon}
-        stream = model.stream(args.lanes, origin=args.origin, largest=args.largest or 16, **clock)
+        stream = _start(args)
         if args.out not in (None, "-"):  # a log, so not atomic: each line is there as soon as it is answered
             out = stack.enter_context(_open_log(args.out))
         print("Ready for frames.", file=sys.stderr, flush=True)

@@ -14,6 +14,7 @@ from data_pipeline.graphs import geometry
 from data_pipeline.graphs.base import Frames, Graph, GraphBuilder
 from data_pipeline.graphs.convoy import ConvoyGraph
 from data_pipeline.scene import DatasetSpec, Scene
+from jaxmotion import regions
 from jaxmotion.forecast import Forecast, Output
 from jaxmotion.inference.any_clock import forecast_on_clock, on_clock, plan_on_clock
 from jaxmotion.inference.single_scene import SceneForecaster
@@ -135,7 +136,12 @@ def _packs(sizes: Int[np.ndarray, "graphs sets"], room: Int[np.ndarray, "sets"])
 
 
 def _in_map(scene: Scene, frames: Frames, output: Output, rows: np.ndarray, clock: DatasetSpec) -> Forecast:
-    if clock.step_seconds != scene.spec.step_seconds:
+    if clock.step_seconds != scene.spec.step_seconds or output.path_scales is None:
         return forecast_on_clock(Forecast.of(scene, frames, output, rows), scene, clock)
-    cut = Output._make(field[:, :, : clock.future_steps] if np.ndim(field) == 4 else field for field in output)
-    return Forecast.of(dataclasses.replace(scene, spec=clock), frames, cut, rows)
+    # The usual case, with only what a collision needs. All of `Forecast.of` would take a fifth of the whole time.
+    kept = rows, slice(None), slice(clock.future_steps)
+    bare = Output(output.positions[kept], output.logits[rows])
+    forecast = Forecast.of(dataclasses.replace(scene, spec=clock), frames, bare, slice(None))
+    assert forecast.future_headings is not None
+    parts = output.path_scales[kept] / regions.MEAN_ERROR, forecast.future_headings[..., None]
+    return dataclasses.replace(forecast, spread=np.concatenate(parts, axis=-1, dtype=np.float32))

@@ -46,11 +46,13 @@ def touched_by(
     own: Planned, others: Uncertain, rows: Int[np.ndarray, "plans agents"]
 ) -> Float[np.ndarray, "plans agents steps"]:
     """The probability of a touch at each step or before it. `rows` are those of `others` that hold under each plan."""
-    gaps = others.centres[rows] - own.centres[:, None, None]
-    radii = (np.hypot(*others.sizes.T) + np.hypot(*own.size)) / 2
+    origin = own.centres[0, 0]  # near which float32 is enough
+    gaps = (others.centres - origin).astype(np.complex64)[rows]
+    gaps -= (own.centres - origin).astype(np.complex64)[:, None, None]
+    radii = (np.hypot(*others.sizes.T) + np.hypot(*own.size)).astype(np.float32) / 2
     reach = radii[:, None, None] + _FARTHEST * np.maximum(others.spread[..., 0], others.spread[..., 1])
     near = gaps.real**2 + gaps.imag**2 < (reach**2)[rows]
-    plan, agent, mode, step = np.nonzero(near)
+    plan, agent, mode, step = np.unravel_index(np.flatnonzero(near), near.shape)
     at = rows[plan, agent], mode, step
     slabs = _slabs(gaps[near], own.headings[plan, step], own.size, others, at)
     kept = np.flatnonzero((slabs[0] < slabs[1] + _FARTHEST * np.sqrt(slabs[2] ** 2 + slabs[3] ** 2)).all(axis=0))
@@ -62,8 +64,9 @@ def touched_by(
         touches[step[kept[part]], :, which[part]] = _touching_errors(slabs.take(kept[part], axis=-1)).T
     for earlier, later in itertools.pairwise(touches):
         later |= earlier
+    counts = np.bitwise_count(touches).sum(axis=1, dtype=np.uint16)
     shares = np.zeros(near.shape)
-    shares.reshape(-1, near.shape[3])[modes] = np.bitwise_count(touches).sum(axis=1).T / (_LINES * _BITS)
+    shares.reshape(-1, near.shape[3])[modes] = counts.T / (_LINES * _BITS)
     return np.minimum((others.probabilities[rows][:, :, None] @ shares)[:, :, 0], 1)
 
 
@@ -81,7 +84,7 @@ def _slabs(
     cos, sin = abs(np.cos(angles[1] - angles[0])), abs(np.sin(angles[1] - angles[0]))
     touching = halves + cos * halves[::-1] + sin * halves[::-1, ::-1]
     axes = (angles[:, None] + np.array([[0], [np.pi / 2]], np.float32)).reshape(4, -1)
-    gap = gaps.real.astype(np.float32) * np.cos(axes) + gaps.imag.astype(np.float32) * np.sin(axes)
+    gap = gaps.real * np.cos(axes) + gaps.imag * np.sin(axes)
     side = np.copysign(np.float32(1), gap)
     first, second = side * along * np.cos(axes - angle), side * across * np.sin(axes - angle)
     # An ellipse has several angles, and an ensemble's may jump between them. So errors are held to the heading.

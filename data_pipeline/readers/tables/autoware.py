@@ -17,6 +17,7 @@ from data_pipeline.system import limits
 
 PACKAGE = "autoware_perception_msgs/msg"
 TYPE = f"{PACKAGE}/TrackedObjects"
+PREDICTED_TYPE = f"{PACKAGE}/PredictedObjects"
 USUAL_TOPIC = "/perception/object_recognition/tracking/objects"
 LABELS = ("unknown", "car", "truck", "bus", "trailer", "motorcycle", "bicycle", "pedestrian")  # by their numbers
 _OTHER_LABELS = {9: "static", 10: "background", 11: "background"}  # hazards, and what one drives over or under
@@ -38,6 +39,21 @@ _FIELDS = {  # A bag's own definitions are not used, since rosbags would turn th
         "Shape shape",
     ),
     "TrackedObjects": ("std_msgs/Header header", "TrackedObject[] objects"),
+    "PredictedPath": ("geometry_msgs/Pose[] path", "builtin_interfaces/Duration time_step", "float32 confidence"),
+    "PredictedObjectKinematics": (
+        "geometry_msgs/PoseWithCovariance initial_pose_with_covariance",
+        "geometry_msgs/TwistWithCovariance initial_twist_with_covariance",
+        "geometry_msgs/AccelWithCovariance initial_acceleration_with_covariance",
+        "PredictedPath[] predicted_paths",
+    ),
+    "PredictedObject": (
+        "unique_identifier_msgs/UUID object_id",
+        "float32 existence_probability",
+        "ObjectClassification[] classification",
+        "PredictedObjectKinematics kinematics",
+        "Shape shape",
+    ),
+    "PredictedObjects": ("std_msgs/Header header", "PredictedObject[] objects"),
 }
 _UNAVAILABLE, _SIGN_UNKNOWN = 0, 1  # of an orientation
 _CYLINDER, _POLYGON = 1, 2
@@ -54,7 +70,7 @@ class TrackedFrame(NamedTuple):
 
     time: float  # seconds, by its header
     detections: list[dict[str, Any]]
-    header: Any
+    message: Any  # whose objects are in the order of the detections
 
 
 class BagSource(Source):
@@ -85,7 +101,7 @@ class BagSource(Source):
 
 @functools.cache
 def typestore() -> Any:
-    """rosbags' types of ROS 2, with those of TrackedObjects."""
+    """rosbags' types of ROS 2, with those of TrackedObjects and PredictedObjects."""
     try:
         from rosbags import typesys
     except ImportError:
@@ -111,7 +127,7 @@ def frames(path: Path, topic: str = "") -> Iterator[TrackedFrame]:
         if (frame := header.frame_id.strip("/")) not in frames_seen:
             frames_seen.add(frame)
             log.warning("%s: %s is in the frame %r, and not in map. It must not move with the car.", path, topic, frame)
-        yield TrackedFrame(header.stamp.sec + header.stamp.nanosec / 1e9, [*map(_detection, message.objects)], header)
+        yield TrackedFrame(header.stamp.sec + header.stamp.nanosec / 1e9, [*map(_detection, message.objects)], message)
 
 
 def _chosen_topic(path: Path, topic: str) -> str:

@@ -10,7 +10,7 @@ from data_pipeline.scene import AgentType
 from jaxmotion import InputError, read_scene, read_scenes
 from tests.data_pipeline.readers.tables.writing import prepared, write
 
-rosbag2 = pytest.importorskip("rosbags.rosbag2")
+rosbag2 = pytest.importorskip("rosbags.rosbag2", reason="needs the extra [ros]")
 
 START = 1_700_000_000
 YAW = 2.0
