@@ -102,7 +102,7 @@ def _can_reach(
 
 def _rows_of(graph: ConvoyGraph, rows: Int[np.ndarray, "kept"]) -> ConvoyGraph:
     """Only the first of these rows can be seen to have a plan."""
-    kept = ConvoyGraph._make(part._make([field.take(rows, axis=0) for field in part]) for part in graph)
+    kept = ConvoyGraph._make(type(part)(*(field.take(rows, axis=0) for field in part)) for part in graph)
     is_first = kept.neighbours.row == rows[0]
     neighbours = kept.neighbours._replace(row=0 * kept.neighbours.row, has_row=kept.neighbours.has_row & is_first)
     return kept._replace(neighbours=neighbours)

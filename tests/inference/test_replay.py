@@ -135,8 +135,8 @@ def test_bad_arguments_are_refused_and_the_input_stays(tmp_path, monkeypatch, ca
 
 @pytest.mark.slow
 def test_a_replay_keeps_nothing_of_old_messages(tracker_run, tmp_path):
-    """Each object is new, and the forecasts are short, so that the writer's chunk stays small."""
-    messages = [message(step, [tracked(step, 0j)]) for step in range(61)]
+    """Each object is new. Free lists still grow by about 1 kB a message here, and the writer holds one chunk."""
+    messages = [message(step, [tracked(step + 80 * n, 9j * n) for n in range(3)]) for step in range(61)]
     stream = jaxmotion.load(tracker_run).stream(largest=1, coast=0, horizon=0.1)
     held = []
 
@@ -154,4 +154,4 @@ def test_a_replay_keeps_nothing_of_old_messages(tracker_run, tmp_path):
         replay(stream, watched(autoware.frames(record(tmp_path / "bag", {"/objects": messages}))), tmp_path / "o.mcap")
     finally:
         tracemalloc.stop()
-    assert held[1] - held[0] < 30 * 1000
+    assert held[1] - held[0] < 30 * 4000
