@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from . import hivt_64
 from .common import Variants, finish, switches_off
-from .ranges import NOT_NEGATIVE, SHARE, Ranges, each
+from .ranges import NOT_NEGATIVE, Ranges, each
 
 _ONE_STAGE = {"graph.second_stage": False}
 _AS_HIVT = {**_ONE_STAGE, "graph.near_lane_radius": 0.0, "graph.near_agent_radius": 50.0}
@@ -41,7 +41,7 @@ RANGES: Ranges = {
     **hivt_64.RANGES,
     **each(NOT_NEGATIVE, "graph", "near_agent_radius near_lane_radius least_interval least_travel"),
     "graph.most_near_lane_vectors": NOT_NEGATIVE,
-    "graph.lane_budget": SHARE,
+    "graph.lane_budget": NOT_NEGATIVE,
     "model.lanelet_threshold": NOT_NEGATIVE,
 }
 

@@ -8,7 +8,7 @@ Paths = Complex[np.ndarray, "tracks steps"]  # NaN where a track was not seen
 BLANK = complex(np.nan, np.nan)
 MEMORY = 0.2
 """Seconds over which a position's weight in a fit falls by a factor of e. It turns 0.1 m of noise into 0.17 m/s."""
-_MOVING = 0.7  # m/s; a slower track's velocity may be noise, and shows no heading
+MOVING = 0.7  # m/s; a slower track's velocity may be noise, and shows no heading
 _FEWEST_BENDS = 8  # that a roughness needs
 
 
@@ -46,7 +46,7 @@ def filled_headings(
     headings: Float[np.ndarray, "tracks steps"], velocities: Paths, now: int
 ) -> Float[np.ndarray, "tracks steps"]:
     """A blank heading is the direction of motion, or else the track's latest, or its first up to step `now`, or 0."""
-    headings = np.where(np.isnan(headings) & (np.abs(velocities) > _MOVING), np.angle(velocities), headings)
+    headings = np.where(np.isnan(headings) & (np.abs(velocities) > MOVING), np.angle(velocities), headings)
     known = ~np.isnan(headings)
     first = known[:, : now + 1].argmax(axis=1)[:, None]
     source = np.maximum.accumulate(np.where(known, np.arange(known.shape[1]), first), axis=1)

@@ -21,6 +21,7 @@ COMMANDS = {
     "table": "means over seeds and comparisons, for a paper",
     "report": "an HTML page of curves, metrics, slices and scenes",
     "export": "write a run as StableHLO or ONNX, for serving",
+    "export_map": "write a map's pieces as a table, for a standalone export",
     "plot": "draw a scene and its forecasts, or a run's worst scenes",
     "import_checkpoint": "turn the HiVT authors' weights into a run folder",
     "check_model": "test your own model's invariances, padding, gradients and export",

@@ -21,7 +21,7 @@ from jaxmotion.output import WorldOutput as WorldOutput
 from jaxmotion.regions import Calibration, Ellipses, Truth
 
 AGENT_CHOICES = {"focal": Category.FOCAL, "scored": Category.SCORED, "all": Category.FRAGMENT}
-_STANDING = 0.3  # m/s, below which an agent keeps its heading
+STANDING = 0.3  # m/s, below which an agent keeps its heading
 _SHARED = ("scene_id", "track_ids", "joint", "seconds", "calibration")  # the fields that have no row for each agent
 
 
@@ -74,7 +74,7 @@ class Forecast:
             forecast = cls(scene.id, ids, trajectories, _softmax(part.logits), headings=np.angle(frames.axis), **more)
             if headings is not None:
                 headings = np.angle(frames.axis[:, None, None] * np.exp(1j * headings))
-            return forecast.with_motion(seconds, headings)._with_scales(part.path_scales)
+            return forecast.with_motion(seconds, headings).with_path_scales(part.path_scales)
 
         return in_map(
             own,
@@ -132,7 +132,8 @@ class Forecast:
         scales = regions.MEAN_ERROR * np.sqrt(regions.as_covariances(in_own_frame)[..., :2])
         return dataclasses.replace(self, spread=spread, scales=scales)
 
-    def _with_scales(self, path_scales: np.ndarray | None) -> "Forecast":
+    def with_path_scales(self, path_scales: np.ndarray | None) -> "Forecast":
+        """Internal: with the spread of these scales along and across the paths, or else of its Laplace scales."""
         assert self.headings is not None and self.future_headings is not None
         if path_scales is not None:
             return self.with_spread(
@@ -150,12 +151,12 @@ class Forecast:
 
     @property
     def any_spread(self) -> Ellipses:
-        """Internal: without scales, one that grows with time and speed, and is three times as long as wide."""
+        """Internal: its spread, or without scales the usual one."""
         if self.spread is not None:
             return self.spread
         assert self.velocities is not None and self.future_headings is not None
-        lengths = (0.02 + 0.1 * self._times**1.5) * np.sqrt(0.3 + np.abs(as_complex(self.velocities)) / 4)
-        return np.stack([lengths, lengths / 3, self.future_headings], axis=-1)
+        sizes = regions.usual_spread(self._times, np.abs(as_complex(self.velocities)))
+        return np.concatenate([sizes, self.future_headings[..., None]], axis=-1)
 
     def select(self, scene: Scene, agents: str) -> "Forecast":
         """Keeps the `focal` agent, the `scored` ones (the focal among them), or `all`."""
@@ -192,7 +193,7 @@ def _softmax(logits: np.ndarray) -> np.ndarray:
 def _along(velocities: Complex[np.ndarray, "agents modes steps"], start: Float[np.ndarray, "agents"]) -> np.ndarray:
     """The direction of each velocity. While an agent stands it keeps its last, or the heading that it has now."""
     steps = np.arange(velocities.shape[2])
-    latest = np.maximum.accumulate(np.where(np.abs(velocities) > _STANDING, steps, -1), axis=2)
+    latest = np.maximum.accumulate(np.where(np.abs(velocities) > STANDING, steps, -1), axis=2)
     return np.where(latest < 0, start[:, None, None], np.take_along_axis(np.angle(velocities), latest, axis=2))
 
 

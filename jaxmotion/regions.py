@@ -9,6 +9,7 @@ A Calibration holds the surprises that real truths needed, which is split confor
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -25,6 +26,7 @@ MEAN_ERROR = 4 / np.pi
 LEVELS = np.concatenate([np.arange(1, 100) / 100, [0.995, 0.998, 0.999]])
 _LEAST_SHARE = 0.05  # of the largest radius, which even the least likely mode gets
 _BISECTIONS = 18
+_ASPECT = np.array([1, 3])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,15 +68,21 @@ class Calibration:
 def ellipses(
     spread: Ellipses, probabilities: Float[np.ndarray, "agents modes"], surprise: Float[np.ndarray, "steps"] | float
 ) -> Ellipses:
-    """The regions that have this surprise."""
+    """The regions that have this surprise. It takes NumPy's arrays and JAX's alike."""
+    xp = spread.__array_namespace__()
     handicaps = _handicaps(spread, probabilities)
-    low = np.zeros_like(handicaps[:, :1])
-    high = np.minimum(2 * (surprise + 4) + handicaps.max(axis=1, keepdims=True), 2 * (surprise + 4) / _LEAST_SHARE)
+    low = xp.zeros_like(handicaps[:, :1])
+    high = xp.minimum(2 * (surprise + 4) + handicaps.max(axis=1, keepdims=True), 2 * (surprise + 4) / _LEAST_SHARE)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         enough = _surprise(_radii(middle, handicaps), probabilities)[:, None] >= surprise
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-    return np.concatenate([spread[..., :2] * _radii(high, handicaps)[..., None], spread[..., 2:]], axis=-1)
+        low, high = xp.where(enough, low, middle), xp.where(enough, middle, high)
+    return xp.concat([spread[..., :2] * _radii(high, handicaps)[..., None], spread[..., 2:]], axis=-1)
+
+
+def usual_spread(seconds: Float[np.ndarray, "steps"], speeds: Any) -> Float[np.ndarray, "agents modes steps 2"]:
+    """Half-axes for a model without scales. They grow with time and speed, and the length is three widths."""
+    return ((0.02 + 0.1 * seconds**1.5) * speeds.__array_namespace__().sqrt(0.3 + speeds / 4))[..., None] / _ASPECT
 
 
 def surprises(
@@ -114,12 +122,16 @@ def as_covariances(spread: Ellipses) -> Float[np.ndarray, "agents modes steps 3"
     )
 
 
-def from_covariances(entries: Float[np.ndarray, "agents modes steps 3"]) -> Ellipses:
-    """The inverse of `as_covariances`, with the longer axis as the length."""
+def from_covariances(
+    entries: Float[np.ndarray, "agents modes steps 3"], near: Float[np.ndarray, "agents modes steps"]
+) -> Ellipses:
+    """The inverse of `as_covariances`. The length is the axis that lies nearest to these angles."""
     xx, yy, xy = np.moveaxis(entries, -1, 0)
-    mean, excess = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-    widths = np.sqrt(np.maximum(mean - excess, 1e-12))
-    return np.stack([np.sqrt(mean + excess), widths, np.arctan2(2 * xy, xx - yy) / 2], axis=-1)
+    angles = np.arctan2(2 * xy, xx - yy) / 2  # of the longer axis
+    quarter_turns = np.round((near - angles) / (np.pi / 2))
+    mean, excess = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy) * (1 - 2 * (quarter_turns % 2))
+    lengths, widths = np.sqrt(np.maximum([mean + excess, mean - excess], 1e-12))
+    return np.stack([lengths, widths, angles + quarter_turns * np.pi / 2], axis=-1)
 
 
 def _distances(trajectories: Trajectories, shapes: Ellipses, truth: Truth) -> Float[np.ndarray, "agents modes steps"]:
@@ -130,16 +142,18 @@ def _distances(trajectories: Trajectories, shapes: Ellipses, truth: Truth) -> Fl
 
 def _handicaps(spread: Ellipses, probabilities: np.ndarray) -> Float[np.ndarray, "agents modes steps"]:
     """By how much each mode's radius is less than that of the mode with the highest peak."""
-    depths = np.log(spread[..., 0] * spread[..., 1]) - np.log(np.maximum(probabilities, 1e-30))[..., None]
+    xp = spread.__array_namespace__()
+    depths = xp.log(spread[..., 0] * spread[..., 1]) - xp.log(xp.maximum(probabilities, 1e-30))[..., None]
     return depths - depths.min(axis=1, keepdims=True)
 
 
 def _radii(largest: np.ndarray, handicaps: np.ndarray) -> Float[np.ndarray, "agents modes steps"]:
-    return np.maximum(largest - handicaps, _LEAST_SHARE * largest)
+    return largest.__array_namespace__().maximum(largest - handicaps, _LEAST_SHARE * largest)
 
 
 def _surprise(radii: np.ndarray, probabilities: np.ndarray) -> Float[np.ndarray, "agents steps"]:
     """A mode has the probability (1 + r) exp(-r) beyond the radius r."""
+    xp = radii.__array_namespace__()
     least = radii.min(axis=1, keepdims=True)
-    outside = (np.maximum(probabilities, 1e-30)[..., None] * (1 + radii) * np.exp(least - radii)).sum(axis=1)
-    return least[:, 0] - np.log(outside)
+    outside = (xp.maximum(probabilities, 1e-30)[..., None] * (1 + radii) * xp.exp(least - radii)).sum(axis=1)
+    return least[:, 0] - xp.log(outside)

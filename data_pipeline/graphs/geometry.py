@@ -13,7 +13,7 @@ from data_pipeline.scene import OWN_TRACKS, Polylines, Scene
 STANDSTILL = 1e-4
 """Metres. Parked tracks jitter by less than this, which must not set a heading."""
 WINDOW = 5  # steps, of a recent velocity
-_TIE = 1e-6  # metres. Positions that are rounded give equal lengths, which float64 tells apart by chance
+TIE = 1e-6  # metres. Positions that are rounded give equal lengths, which float64 tells apart by chance
 
 
 def as_features(*columns: np.ndarray, shape: tuple[int, ...] | None = None) -> Float[np.ndarray, "*shape features"]:
@@ -83,13 +83,13 @@ def travel_direction(past: Complex[np.ndarray, "tracks steps"], distance: float,
     """That of the shortest recent move this long, since one step's move is mostly noise; or else of the longest."""
     ways = past[:, -1:] - past
     lengths = np.fmax(np.abs(ways), 0)
-    far = lengths > distance + _TIE
+    far = lengths > distance + TIE
     step = np.where(far.any(axis=1), far.shape[1] - 1 - far[:, ::-1].argmax(axis=1), _first_longest(lengths))
     return direction(ways[np.arange(len(ways)), step], otherwise)
 
 
 def _first_longest(lengths: Float[np.ndarray, "*rows lengths"]) -> Int[np.ndarray, "*rows"]:
-    return (lengths >= lengths.max(axis=-1, keepdims=True) - _TIE).argmax(axis=-1)
+    return (lengths >= lengths.max(axis=-1, keepdims=True) - TIE).argmax(axis=-1)
 
 
 def ego_frame(scene: Scene) -> tuple[complex, complex]:
@@ -97,15 +97,19 @@ def ego_frame(scene: Scene) -> tuple[complex, complex]:
 
     The axes are the map's if it stands.
     """
-    usable = scene.ego is not None and scene.tracks.present[scene.ego, scene.now]
-    points = scene.past[scene.ego if usable else _in_place_of_ego(scene), -2:].tolist()
+    points = scene.past[ego_or_stand_in(scene), -2:].tolist()
     now = complex(*points[-1])
     move = now - complex(*points[0])
     return now, move / abs(move) if abs(move) >= STANDSTILL else 1 + 0j
 
 
-def _in_place_of_ego(scene: Scene) -> int:
-    """The focal agent. But a table's is one whose future is known, so there it is the agent that has come farthest."""
+def ego_or_stand_in(scene: Scene) -> int:
+    """The ego vehicle's row, if it is present, or else the focal agent's.
+
+    A table's focal agent is one whose future is known, so there the agent that has come farthest stands in.
+    """
+    if scene.ego is not None and scene.tracks.present[scene.ego, scene.now]:
+        return scene.ego
     if scene.spec.name != OWN_TRACKS:
         return scene.focal
     past = as_complex(scene.past)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from data_pipeline.scene import LaneType, Light, Scene, Turn
+from data_pipeline.scene import Lanes, LaneType, Light, Polylines, Scene, Turn
 
 POINTS = 4
 ATTRIBUTES = 11
@@ -36,14 +36,19 @@ class Pieces(NamedTuple):
 
 
 def map_pieces(scene: Scene, longest: float) -> Pieces:
-    """Each line is cut evenly, into pieces of at most `longest` metres."""
-    lines = scene.lanes.centrelines, scene.stop_lines
+    """The scene's lanes, with their lights now, and its stop lines."""
+    return cut_map(scene.lanes, scene.stop_lines, longest)[0]
+
+
+def cut_map(lanes: Lanes, stop_lines: Polylines, longest: float) -> tuple[Pieces, Int[np.ndarray, "pieces"]]:
+    """Cuts each line evenly, into pieces of at most `longest` metres. Also gives each piece's line, lanes first."""
+    lines = lanes.centrelines, stop_lines
     points = b"".join(np.asarray(own.points, float).tobytes() for own in lines)
     lengths = np.concatenate([own.lengths for own in lines], dtype=np.int64, casting="unsafe")
     if not len(lengths):
-        return Pieces(np.zeros((0, POINTS), complex), np.zeros((0, ATTRIBUTES), np.float32))
+        return Pieces(np.zeros((0, POINTS), complex), np.zeros((0, ATTRIBUTES), np.float32)), lengths
     cut, line = _cut(points, lengths.tobytes(), longest)
-    return Pieces(cut, _line_attributes(scene).take(line, axis=0))
+    return Pieces(cut, _line_attributes(lanes, len(lengths)).take(line, axis=0)), line
 
 
 @functools.lru_cache(32)
@@ -66,10 +71,9 @@ def _cut(
     return np.interp(along[starts][line, None] + shares * (metres / counts)[line, None], along, points), line
 
 
-def _line_attributes(scene: Scene) -> Float[np.ndarray, "lines attributes"]:
+def _line_attributes(lanes: Lanes, lines: int) -> Float[np.ndarray, "lines attributes"]:
     """Of the lanes, with their lights now, and then of the stop lines."""
-    lanes = scene.lanes
-    attributes = np.zeros((len(lanes.ids) + len(scene.stop_lines.lengths), ATTRIBUTES), np.float32)
+    attributes = np.zeros((lines, ATTRIBUTES), np.float32)
     attributes[len(lanes.ids) :, STOP_LINE] = 1
     own = attributes[: len(lanes.ids)]
     own[:, INTERSECTION], turn, own[:, CONTROLLED], kind = lanes.attributes.T
@@ -80,5 +84,5 @@ def _line_attributes(scene: Scene) -> Float[np.ndarray, "lines attributes"]:
         own[:, HAS_SPEED_LIMIT] = known = ~np.isnan(lanes.speed_limits)
         own[known, SPEED_LIMIT] = lanes.speed_limits[known] / _SPEED_UNIT
     if lanes.lights is not None:
-        own[:, RED : GREEN + 1] = _COLOURS[lanes.lights[:, scene.now]]
+        own[:, RED : GREEN + 1] = _COLOURS[lanes.lights[:, -1]]
     return attributes

@@ -10,7 +10,14 @@ from data_pipeline.errors import InputError
 from data_pipeline.system import files
 
 STORE_FILES = ("store.json", "dataset_info.json", "features.json", "scenes-*.array_record-*", "skipped.txt")
-EXPORT_FILES = ("export.json", "weights.npz", "calibration.json", "bucket-*.onnx", "bucket-*.jax_exported")
+EXPORT_FILES = (
+    "export.json",
+    "weights.npz",
+    "calibration.json",
+    "standalone.onnx",
+    "bucket-*.onnx",
+    "bucket-*.jax_exported",
+)
 UNFINISHED = "unfinished"  # the folder in a store that holds its drafts
 _RUN_FILES = (
     "run.json",

@@ -44,6 +44,8 @@ def calibrate(
 ) -> Done:
     """`agents` are by default those that the dataset's protocol scores. Each member of an ensemble gets a folder."""
     cluster.from_first_host(lambda: _require_free(out))
+    if standalone := [*filter(peek.is_standalone, workdirs)]:
+        raise InputError(f"{standalone[0]} has its regions inside its program. Calibrate its run, and export that.")
     if getattr(scenes, "name", "") == "train":
         log.warning("A model is surer on the scenes that it was trained on. If it knows these, use --split val.")
     scenes = scenes if horizon is None else clocks.Shortened(scenes, horizon)

@@ -1,4 +1,4 @@
-"""Writes an export: the weights, a program for each shape bucket, and `export.json`."""
+"""Writes an export: the weights, its programs, and `export.json`."""
 
 import io
 from typing import Any
@@ -8,73 +8,101 @@ import numpy as np
 
 from data_pipeline.batching import buckets
 from data_pipeline.errors import InputError
+from data_pipeline.graphs.convoy.scene_arrays import Room
 from data_pipeline.system import files, progress
 from data_pipeline.system.overwriting import EXPORT_FILES, is_among
 from jaxmotion import models
-from jaxmotion.converters import onnx, stablehlo
-from jaxmotion.converters.forward import Forward
-from jaxmotion.inference.exported import FORMAT_VERSIONS, NEWEST_VERSION, WEIGHTS, ExportFolder, checksum
+from jaxmotion.converters import onnx, stablehlo, standalone
+from jaxmotion.converters.forward import Converted, Forward
+from jaxmotion.inference.exported import (
+    EXTENDED_VERSION,
+    FORMAT_VERSIONS,
+    STANDALONE_PROGRAM,
+    WEIGHTS,
+    ExportFolder,
+    checksum,
+)
 from jaxmotion.inference.packed import Forecaster
 from jaxmotion.models import weights
 from jaxmotion.runs import calibration_file
-from jaxmotion.runs.peek import EXPORT_MANIFEST
+from jaxmotion.runs.peek import EXPORT_MANIFEST, STANDALONE
 from jaxmotion.runs.run_folder import Run
 
 _CONVERTERS = {"stablehlo": stablehlo, "onnx": onnx}
 
 
 def export_run(run: Run, folder: files.PathLike, largest: float, format: str = "stablehlo") -> dict[str, Any]:
-    """`largest` is the last bucket's size, in typical scenes."""
+    """With a program for each shape bucket. `largest` is the last bucket's size, in typical scenes."""
     converter = _CONVERTERS[format]
-    forecaster = Forecaster(run.architecture, run.params, typical_size=run.typical_size)
-    named = weights.by_name(run.params)
-    np.savez(archive := io.BytesIO(), allow_pickle=False, **named)
-    contents = {WEIGHTS: archive.getvalue()}
-    replaced = _replaceable(folder, contents[WEIGHTS], format)
-    if calibration_file.NAME in replaced and not run.calibrations:
-        raise InputError(f"{folder} holds a calibration, which this run lacks. Give a new folder as --out.")
+    draft = _Draft(run, folder, format)
+    forecaster = draft.forecaster
     described = []
     ladder = buckets.ladder(forecaster.buckets[0].tolist(), largest)
     for number, bucket in enumerate(progress.bar("export", len(ladder), "shape", iterable=ladder)):
         blank = forecaster.blank(bucket)
-        program = converter.convert(Forward(run.architecture, named, blank))
-        name = f"bucket-{number}.{converter.EXTENSION}"
-        contents[name] = program.content
-        described.append(
-            {
-                "program": name,
-                "rows": dict(zip(blank._fields, bucket.tolist(), strict=True)),
-                "inputs": _describe(program.inputs),
-                "outputs": _describe(program.outputs),
-            }
-        )
-    config = run.architecture.config
-    has_path_scales = any(name.endswith("path_scales") for name in program.outputs)
-    needs_newest = has_path_scales or run.calibrations or run.architecture.spec.protocol
-    manifest = {
-        "format_version": NEWEST_VERSION if needs_newest else FORMAT_VERSIONS[format],
-        "format": format,
-        "model": config.model.name,
-        "plugin": models.entry(config.model.name).plugin,
-        "step": run.step,
-        "dataset": run.architecture.spec.as_record(),
-        "roughness": run.roughness,
-        "graph_builder": type(forecaster.builder).__name__,
-        "config": config.to_dict(),  # with the weights, enough to export again for a JAX that can't read these programs
-        "focal_only": forecaster.focal_only,
-        "platforms": converter.PLATFORMS,
-        "jax_version": jax.__version__,
-        "buckets": described,
-        "sha256": {name: checksum(content) for name, content in contents.items()},
-    }
-    for name in sorted(replaced - contents.keys(), key=lambda name: name != EXPORT_MANIFEST):
-        files.remove(files.join(folder, name))
-    for name, content in contents.items():
-        files.write_bytes(files.join(folder, name), content)
-    if run.calibrations:
-        run.calibrations.write(folder)
-    files.write_json(files.join(folder, EXPORT_MANIFEST), manifest)  # last: it marks the export as finished
-    return manifest
+        program = converter.convert(Forward(run.architecture, draft.weights, blank))
+        rows = dict(zip(blank._fields, bucket.tolist(), strict=True))
+        described.append(draft.add(f"bucket-{number}.{converter.EXTENSION}", program) | {"rows": rows})
+    return draft.finish({"platforms": converter.PLATFORMS, "buckets": described})
+
+
+def export_standalone(run: Run, folder: files.PathLike, room: Room, level: float) -> dict[str, Any]:
+    """With one ONNX program, which takes a scene's own arrays, and gives the regions of this level."""
+    draft = _Draft(run, folder, STANDALONE)
+    described = draft.add(STANDALONE_PROGRAM, standalone.convert(run, room, level))
+    sizes = {"room": room._asdict(), "typical_size": draft.forecaster.buckets[0].tolist()}
+    return draft.finish({"platforms": onnx.PLATFORMS, "level": level, **sizes, **described})
+
+
+class _Draft:
+    """An export in memory. Nothing is written before `finish`, but a folder that it can't go to is refused at once."""
+
+    def __init__(self, run: Run, folder: files.PathLike, format: str):
+        self._run = run
+        self._folder = folder
+        self._format = format
+        self.forecaster = Forecaster(run.architecture, run.params, typical_size=run.typical_size)
+        self.weights = weights.by_name(run.params)
+        np.savez(archive := io.BytesIO(), allow_pickle=False, **self.weights)
+        self._contents = {WEIGHTS: archive.getvalue()}
+        self._replaced = _replaceable(folder, self._contents[WEIGHTS], format)
+        if calibration_file.NAME in self._replaced and not run.calibrations:
+            raise InputError(f"{folder} holds a calibration, which this run lacks. Give a new folder as --out.")
+        self._is_extended = bool(run.calibrations or run.architecture.spec.protocol)
+
+    def add(self, name: str, program: Converted) -> dict[str, Any]:
+        """Gives the program's description, for the manifest."""
+        self._contents[name] = program.content
+        self._is_extended |= any(output.endswith("path_scales") for output in program.outputs)
+        return {"program": name, "inputs": _describe(program.inputs), "outputs": _describe(program.outputs)}
+
+    def finish(self, programs: dict[str, Any]) -> dict[str, Any]:
+        """Writes it, and gives the manifest."""
+        run, folder = self._run, self._folder
+        config = run.architecture.config
+        manifest = {
+            "format_version": max(FORMAT_VERSIONS[self._format], EXTENDED_VERSION * self._is_extended),
+            "format": self._format,
+            "model": config.model.name,
+            "plugin": models.entry(config.model.name).plugin,
+            "step": run.step,
+            "dataset": run.architecture.spec.as_record(),
+            "roughness": run.roughness,
+            "graph_builder": type(self.forecaster.builder).__name__,
+            "config": config.to_dict(),  # with the weights, enough to export again for a JAX that can't read these
+            "focal_only": self.forecaster.focal_only,
+            "jax_version": jax.__version__,
+            **programs,
+            "sha256": {name: checksum(content) for name, content in self._contents.items()},
+        }
+        for name in sorted(self._replaced - self._contents.keys(), key=lambda name: name != EXPORT_MANIFEST):
+            files.remove(files.join(folder, name))
+        for name, content in self._contents.items():
+            files.write_bytes(files.join(folder, name), content)
+        if run.calibrations:
+            run.calibrations.write(folder)
+        files.write_json(files.join(folder, EXPORT_MANIFEST), manifest)  # last: it marks the export as finished
+        return manifest
 
 
 def _replaceable(folder: files.PathLike, weights: bytes, format: str) -> set[str]:

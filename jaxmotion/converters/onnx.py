@@ -25,7 +25,7 @@ _DEPEND_ON_DATA = {"NonZero", "Compress", "Unique", "Loop", "If"}
 
 def convert(forward: Forward) -> Converted:
     """The serialised model, with the inputs that its outputs depend on. It computes in float32."""
-    _require("onnx")
+    require("onnx")
     from jaxmotion.converters.onnx_graph import Unsupported
 
     with sorted_segments.without_scatters():
@@ -41,7 +41,7 @@ def convert(forward: Forward) -> Converted:
     return Converted(model.SerializeToString(), used, outputs)
 
 
-def by_rules(name: str, traced: Any, inputs: Arrays, outputs: Arrays) -> Any:
+def by_rules(name: str, traced: Any, inputs: Arrays, outputs: Arrays, every_input: bool = False) -> Any:
     """The ModelProto of a traced function from one dict of arrays to another."""
     from jaxmotion.converters.onnx_graph import Graph
     from jaxmotion.converters.onnx_rules import translate
@@ -50,11 +50,11 @@ def by_rules(name: str, traced: Any, inputs: Arrays, outputs: Arrays) -> Any:
     results = translate(graph, traced, [graph.input(key, inputs[key]) for key in sorted(inputs)])
     for key, value in zip(sorted(outputs), results, strict=True):
         graph.output(key, value, outputs[key])
-    return graph.model(name)
+    return graph.model(name, every_input)
 
 
 def _by_jax2onnx(forward: Forward, traced: Any, outputs: Arrays) -> Any:
-    _require("jax2onnx")
+    require("jax2onnx")
     import jax2onnx
 
     logging.getLogger("onnx_ir").setLevel(logging.ERROR)  # it warns of each inner value whose type it infers later
@@ -79,7 +79,8 @@ def _by_jax2onnx(forward: Forward, traced: Any, outputs: Arrays) -> Any:
     return model
 
 
-def _require(package: str) -> None:
+def require(package: str) -> None:
+    """Raises an InputError that names the extra, if the package is missing."""
     if importlib.util.find_spec(package) is None:
         raise InputError(f'An ONNX export needs {package}. In the checkout, run: pip install ".[onnx]"')
 

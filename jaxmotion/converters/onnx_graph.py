@@ -85,6 +85,11 @@ class Graph:
         self._nodes.append(helper.make_node(operator, [value.name for value in values], [name], name, **attributes))
         return Value(name, tuple(shape), values[0].dtype if dtype is None else dtype)
 
+    def second_result(self, first: Value, dtype: np.dtype) -> Value:
+        """Of the operator that was added last, in the shape of its first result."""
+        self._nodes[-1].output.append(f"{first.name}_second")
+        return Value(f"{first.name}_second", first.shape, dtype)
+
     def elementwise(self, operator: str, *inputs: Value, dtype: np.dtype | None = None) -> Value:
         """An operator that broadcasts its inputs against each other."""
         return self.node(operator, inputs, np.broadcast_shapes(*(value.shape for value in inputs)), dtype)
@@ -119,18 +124,18 @@ class Graph:
         """The value with all its axes in full."""
         return value if value.shape == shape else self.node("Expand", [value, list(shape)], shape)
 
-    def model(self, name: str) -> onnx.ModelProto:
-        """The finished model, without the operators, constants and inputs that no output depends on."""
+    def model(self, name: str, every_input: bool = False) -> onnx.ModelProto:
+        """The finished model, without the operators and constants that no output needs, and by default such inputs."""
         needed = {each.name for each in self._outputs}
         nodes = []
         for node in reversed(self._nodes):
-            if node.output[0] in needed:
+            if needed.intersection(node.output):
                 needed.update(node.input)
                 nodes.append(node)
         graph = helper.make_graph(
             nodes[::-1],
             name,
-            [each for each in self._inputs if each.name in needed],
+            [each for each in self._inputs if every_input or each.name in needed],
             self._outputs,
             [numpy_helper.from_array(array, key) for key, array in self._arrays.items() if key in needed],
         )

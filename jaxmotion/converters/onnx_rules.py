@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
@@ -16,7 +17,7 @@ Rule = Callable[..., Value | list[Value]]  # takes the graph, the result's shape
 
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _ALGEBRA = ("abs", "add", "ceil", "div", "floor", "min", "mul", "neg", "sign", "sub")
-_FUNCTIONS = ("cos", "erf", "exp", "log", "sin", "sqrt", "tanh")
+_FUNCTIONS = ("atan", "cos", "erf", "exp", "log", "sin", "sqrt", "tanh")
 _ARITHMETIC = {name: name.title() for name in (*_ALGEBRA, *_FUNCTIONS)} | {"logistic": "Sigmoid"}
 _LOGIC = {"and": "And", "or": "Or", "xor": "Xor", "not": "Not"}
 _COMPARISONS = {"eq": "Equal", "lt": "Less", "le": "LessOrEqual", "gt": "Greater", "ge": "GreaterOrEqual"}
@@ -183,6 +184,21 @@ def _position(operator: str, graph: Graph, shape: Shape, x: Value, axes: Shape, 
     return graph.cast(found, INT)
 
 
+def _top_k(graph: Graph, shape: Shape, x: Value, k: int, axis: int = -1) -> list[Value]:
+    values = graph.node("TopK", [x, [k]], shape, axis=axis)
+    return [values, graph.cast(graph.second_result(values, np.dtype(np.int64)), INT)]
+
+
+def _angle(graph: Graph, shape: Shape, y: Value, x: Value) -> Value:
+    """ONNX has only the arc tangent of one number."""
+
+    def atan2(y: jax.Array, x: jax.Array) -> jax.Array:
+        half_turn = jnp.where(x < 0, jnp.where(y < 0, -np.pi, np.pi), 0)
+        return jnp.arctan(y / jnp.where(x == 0, 1e-30, x)) + half_turn
+
+    return translate(graph, jax.make_jaxpr(atan2)(*(np.zeros(each.shape, FLOAT) for each in (y, x))), [y, x])[0]
+
+
 def _matmul(graph: Graph, shape: Shape, left: Value, right: Value, dimension_numbers: Any, **_: Any) -> Value:
     """As one MatMul of [batch, rows, inner] and [batch, inner, columns]."""
     if {left.dtype, right.dtype} != {FLOAT}:
@@ -216,6 +232,7 @@ _BROADCASTING: dict[str, Rule] = {  # these need no operand in full
     "log1p": lambda graph, shape, x, **_: graph.elementwise(
         "Log", graph.elementwise("Add", x, graph.constant(1, FLOAT))
     ),
+    "atan2": _angle,
     "square": functools.partial(_power, y=2),
     "integer_pow": _power,
     "select_n": _select,
@@ -245,5 +262,6 @@ _COMBINING: dict[str, Rule] = {
     "reduce_and": functools.partial(_reduce_bools, "Min"),
     "argmax": functools.partial(_position, "ArgMax"),
     "argmin": functools.partial(_position, "ArgMin"),
+    "top_k": _top_k,
     "dot_general": _matmul,
 }

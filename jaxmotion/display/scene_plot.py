@@ -64,10 +64,10 @@ def _frames(scene: Scene, forecast: Forecast | None) -> Iterator[Image.Image]:
     colours = (_WORLDS(worlds) if forecast and forecast.joint else [_SHADES(0.8)], _TRUTH)
     rings = [axes.scatter([], [], 144, facecolors="none", edgecolors=own, linewidths=1.6) for own in colours]
     clock = axes.text(0.98, 0.02, "", transform=axes.transAxes, ha="right", fontsize=14)
-    for step in range(scene.tracks.position.shape[1]):
+    for step in range(max(len(scene.timestamps), scene.now + 1 + modes.shape[1])):
         ahead = step - scene.now
         rings[0].set_offsets(modes[:, ahead - 1] if 0 < ahead <= modes.shape[1] else np.zeros((0, 2)))
-        rings[1].set_offsets(scene.tracks.position[scene.tracks.present[:, step], step])
+        rings[1].set_offsets(scene.tracks.position[:, step : step + 1].reshape(-1, 2))
         clock.set_text(f"{ahead * scene.spec.step_seconds:+.1f} s")
         canvas.restore_region(still)
         for artist in (*rings, clock):

@@ -110,7 +110,7 @@ def _rows_of(graph: ConvoyGraph, rows: Int[np.ndarray, "kept"]) -> ConvoyGraph:
 
 def _run(forecaster: SceneForecaster, scene: Scene, whole: Graph, graphs: list[Graph], counts: list[int]) -> Output:
     """The rows of all the graphs. The shapes are those of `forecast`, which streams and exports have compiled."""
-    room = np.maximum(forecaster.buckets[-1], forecaster.bucket_for(scene, graph_size(whole)))
+    room = np.maximum(forecaster.bucket_for(scene, graph_size(whole)), forecaster.buckets[-1])
     sizes = np.array([graph_size(graph) for graph in graphs])
     parts = []
     for pack in _packs(sizes, room):

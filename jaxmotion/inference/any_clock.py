@@ -103,7 +103,8 @@ def forecast_on_clock(forecast: Forecast, scene: Scene, clock: DatasetSpec) -> F
         scales=None if forecast.scales is None else linear @ forecast.scales,
     )
     if forecast.spread is not None:
-        spread = regions.from_covariances(linear @ regions.as_covariances(forecast.spread))
+        angles = forecast.spread[:, :, linear.argmax(axis=1), 2]
+        spread = regions.from_covariances(linear @ regions.as_covariances(forecast.spread), angles)
         moved = dataclasses.replace(moved, spread=spread)
     return moved.with_motion(seconds, np.angle(np.exp(1j * forecast.future_headings) @ linear.T))
 

@@ -63,8 +63,10 @@ def _merged(trajectories: np.ndarray, shares: Shares, members: Sequence[Forecast
     shares /= shares.sum(axis=-1, keepdims=True)
     modes = np.concatenate([member.trajectories for member in members], axis=1)
     x, y = np.moveaxis(modes[:, None] - trajectories[:, :, None], -1, 0)
-    entries = regions.as_covariances(np.concatenate(spreads, axis=1))[:, None] + np.stack([x * x, y * y, x * y], -1) / 3
-    return merged.with_spread(regions.from_covariances(np.einsum("acm,acmse->acse", shares, entries)))
+    spread = np.concatenate(spreads, axis=1)
+    entries = regions.as_covariances(spread)[:, None] + np.stack([x * x, y * y, x * y], -1) / 3
+    angles = np.take_along_axis(spread[..., 2], shares.argmax(axis=-1)[..., None], axis=1)  # of its likeliest mode
+    return merged.with_spread(regions.from_covariances(np.einsum("acm,acmse->acse", shares, entries), angles))
 
 
 def _k_means(

@@ -20,9 +20,12 @@ from data_pipeline.system import files, plugins
 from jaxmotion.forecast import LaneUse, Output, WorldOutput
 from jaxmotion.inference.single_scene import SceneForecaster
 from jaxmotion.runs.peek import EXPORT_MANIFEST as MANIFEST
+from jaxmotion.runs.peek import STANDALONE
 
-FORMAT_VERSIONS = {"stablehlo": 1, "onnx": 2}
-NEWEST_VERSION = 3  # of either format, with a protocol, scales along the path or a calibration
+FORMAT_VERSIONS = {"stablehlo": 1, "onnx": 2, STANDALONE: 4}
+EXTENDED_VERSION = 3  # the least with a protocol, scales along the path or a calibration
+NEWEST_VERSION = 4
+STANDALONE_PROGRAM = "standalone.onnx"
 WEIGHTS = "weights.npz"
 
 Program = Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]]

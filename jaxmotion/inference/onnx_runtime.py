@@ -23,15 +23,18 @@ def session(content: bytes) -> Program:
     return lambda inputs: dict(zip(outputs, model.run(outputs, {name: inputs[name] for name in used}), strict=True))
 
 
+def opened(path: object, content: bytes) -> Program:
+    """As `session`, with an InputError that names the export's file."""
+    try:
+        return session(content)
+    except ImportError:
+        raise InputError(f"{path} is of an ONNX export. To run it: pip install onnxruntime") from None
+    except Exception as error:  # ONNX Runtime's have no common class
+        raise InputError(f"ONNX Runtime can't run {path} ({cause(error)}). Upgrade it, or export again.") from error
+
+
 class OnnxExport(Export):
     """An export whose programs are ONNX models."""
 
     def _open(self, name: str, content: bytes, inputs: dict[str, np.ndarray]) -> Program:
-        try:
-            return session(content)
-        except ImportError:
-            raise InputError(f"{self.folder} is an ONNX export. To run it: pip install onnxruntime") from None
-        except Exception as error:  # ONNX Runtime's have no common class
-            raise InputError(
-                f"ONNX Runtime can't run {self.folder / name} ({cause(error)}). Upgrade it, or export again."
-            ) from error
+        return opened(self.folder / name, content)

@@ -40,6 +40,7 @@ class Forecaster(SceneForecaster):
         devices: mesh.Devices | None = None,
         typical_size: list[int] | None = None,
     ):
+        self.architecture = architecture
         self.config = architecture.config
         self.spec = architecture.spec
         self._typical_size = typical_size

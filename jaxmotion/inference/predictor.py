@@ -6,7 +6,7 @@ import logging
 import numbers
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -24,10 +24,14 @@ from jaxmotion.inference.plans import Given, checked_candidates
 from jaxmotion.inference.risk import Risk, assess
 from jaxmotion.inference.roughness import RoughnessWatch
 from jaxmotion.inference.single_scene import Result, SceneForecaster
+from jaxmotion.inference.standalone import StandaloneExport
 from jaxmotion.inference.stream import Stream
 from jaxmotion.regions import Calibration
 from jaxmotion.runs import calibration_file, peek
 from jaxmotion.runs.calibration_file import Calibrations
+
+if TYPE_CHECKING:
+    from jaxmotion.inference.rollout import Rollouts
 
 Agents = Literal["focal", "scored", "all"]
 
@@ -44,6 +48,9 @@ def _load(folder: files.PathLike, checkpoint: str) -> Member:
     """Imports only what the folder needs: for ONNX no JAX, and for StableHLO neither the models nor Flax."""
     stored = exported.ExportFolder(folder) if peek.is_export(folder) else None
     export: exported.Export
+    if stored and stored.format == peek.STANDALONE:
+        standalone = StandaloneExport(stored)
+        return Member(standalone, standalone.model, standalone.step)
     if stored and stored.format == "onnx":
         export = OnnxExport(stored)
         return Member(export, export.model, export.step)
@@ -71,6 +78,7 @@ class Predictor:
     """Made by `load` and `fit`. One member gives its own forecasts, with all that its model adds to them."""
 
     def __init__(self, folders: Sequence[files.PathLike], checkpoint: str = "best"):
+        self._folders = folders
         self.members = [_load(folder, checkpoint) for folder in folders]
         self._forecasters = _on_any_clock([member.forecaster for member in self.members])
         self.spec: DatasetSpec = self._forecasters[0].spec
@@ -132,6 +140,41 @@ class Predictor:
         require_horizon(self.spec, scene.spec)
         self._roughness.see(scene)
         return self._risk(self._forecasters, scene, agent, plans, scene.spec)
+
+    def rollout(
+        self, scene: Scene, seconds: float, *, samples: int = 1, given: Given | None = None, seed: int = 0
+    ) -> Forecast:
+        """Drives all agents in closed loop, with Convoy. Each sample is one world of the Forecast.
+
+        An agent that has left the map through a lane's end is NaN from then on.
+
+        Args:
+            scene: of any dataset and clock. The rollout has its step.
+            seconds: how long it lasts, which may be beyond the model's horizon.
+            samples: how many are drawn, in one batch.
+            given: by track ID, paths that those agents keep, as [steps of the rollout, 2] in the map frame.
+            seed: the same seed gives the same samples.
+        """
+        _require_number("seconds", seconds, checked_scene(scene).spec.step_seconds, 3600, "of at least one step")
+        for name, value, least in (("samples", samples, 1), ("seed", seed, 0)):
+            if not (isinstance(value, numbers.Integral) and least <= int(value) < 2**31):
+                raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+        self._roughness.see(scene)
+        self._forecasters[0].tell(scene.spec)
+        return self._rollouts(scene, seconds, int(samples), given, int(seed))
+
+    @functools.cached_property
+    def _rollouts(self) -> "Rollouts":
+        """An export's network is rebuilt from its weights."""
+        if len(self.members) > 1:
+            raise InputError("A rollout takes one model, and this is an ensemble. Load one of its runs.")
+        from jaxmotion.inference.packed import Forecaster
+        from jaxmotion.inference.rollout import Rollouts
+        from jaxmotion.inference.trained import load_trained
+
+        own = self.members[0].forecaster
+        run = own if isinstance(own, Forecaster) else load_trained(self._folders[0])
+        return Rollouts(run.architecture, run.params)
 
     def stream(
         self,

@@ -9,6 +9,7 @@ from data_pipeline.system.storage import StorageFault
 
 RUN_RECORD = "run.json"
 EXPORT_MANIFEST = "export.json"
+STANDALONE = "standalone onnx"  # the format of an export
 
 
 def is_export(folder: files.PathLike) -> bool:
@@ -16,7 +17,15 @@ def is_export(folder: files.PathLike) -> bool:
 
 
 def needs_jax(folder: files.PathLike) -> bool:
-    return _record(folder).get("format") != "onnx"
+    return _record(folder).get("format") not in ("onnx", STANDALONE)
+
+
+def is_standalone(folder: files.PathLike) -> bool:
+    return _record(folder).get("format") == STANDALONE
+
+
+def graph_fields_of(folder: files.PathLike) -> dict[str, Any]:
+    return _record(folder).get("config", {}).get("graph", {})
 
 
 def dataset_of(folder: files.PathLike) -> DatasetSpec | None:

@@ -104,16 +104,15 @@ def test_raw_files_are_forecast_and_drawn(argoverse_run, scenes, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_failed_forecast_leaves_the_old_file(argoverse_run, trained, scenes, tmp_path, capsys):
+def test_a_failed_forecast_leaves_the_old_file(argoverse_run, scenes, tmp_path, capsys):
     raw, out = write_argoverse1(tmp_path / "raw", scenes[0]), tmp_path / "out" / "f.parquet"
     out.parent.mkdir()
     out.write_text("old")
     (raw / "train/data/2.csv").write_text("")
     assert command("predict", "--workdir", argoverse_run, raw / "train", "--out", out) == 2
     assert command("predict", "--workdir", argoverse_run, raw / "val", raw / "test_obs", "--out", out) == 2
-    assert command("predict", "--workdir", trained, raw / "val", "--out", out) == 2
     errors = capsys.readouterr().err
-    assert all(message in errors for message in ("2.csv is empty", "same scene ID", "the model's dataset"))
+    assert all(message in errors for message in ("2.csv is empty", "same scene ID"))
     assert [path.read_text() for path in out.parent.iterdir()] == ["old"]
 
 

@@ -10,15 +10,23 @@ _FLOATS = {"FLOAT"}
 _NUMBERS = {"FLOAT", "INT32", "INT64"}
 _GROUPS = {
     "And Not Or Xor": {"BOOL"},
-    "Ceil Cos CumSum Erf Exp Floor Log MatMul Reciprocal Sigmoid Sin Sqrt Tanh": _FLOATS,
+    "Atan Ceil Cos CumSum Erf Exp Floor Log MatMul Reciprocal Sigmoid Sin Sqrt Tanh": _FLOATS,
     "Abs Add Div Max Min Mul Neg Pad Relu Sign Sub": _NUMBERS,
     "Equal Greater GreaterOrEqual Less LessOrEqual": _NUMBERS,
-    "ArgMax ArgMin ReduceMax ReduceMin ReduceProd ReduceSum": _NUMBERS,
+    "ArgMax ArgMin ReduceMax ReduceMin ReduceProd ReduceSum TopK": _NUMBERS,
     "Concat Expand Gather Identity Reshape Slice Tile Transpose Where": _NUMBERS | {"BOOL"},
     "Cast": _NUMBERS | {"BOOL", "UINT8"},
 }
 OPERAND_TYPES = {operator: types for operators, types in _GROUPS.items() for operator in operators.split()}
-_AXES = {"Slice": 3, "Pad": 3, "ReduceMax": 1, "ReduceMin": 1, "ReduceProd": 1, "ReduceSum": 1}  # must be constants
+_AXES = {
+    "TopK": 1,
+    "Slice": 3,
+    "Pad": 3,
+    "ReduceMax": 1,
+    "ReduceMin": 1,
+    "ReduceProd": 1,
+    "ReduceSum": 1,
+}  # must be constants
 
 
 def objections(model):

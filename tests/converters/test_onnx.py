@@ -36,10 +36,10 @@ WITHOUT_JAX = """
 import pickle, sys
 sys.modules.update(dict.fromkeys(["jax", "jaxlib", "flax"]))
 import jaxmotion
-from data_pipeline.readers import simulated
+from jaxmotion.checks.samples import sample_scenes
 model = jaxmotion.load(sys.argv[1])
 with open(sys.argv[2], "wb") as file:
-    pickle.dump([model.forecast(scene, "all") for scene in simulated.dataset(val=5).splits["val"]], file)
+    pickle.dump([model.forecast(scene, "all") for scene in sample_scenes(5)], file)
 """
 
 

@@ -58,6 +58,11 @@ def reductions(x, **_):
     return [*products, spread.sum(axis=(0, 1)), x.max(axis=1), x.min(), x.prod(axis=2), x.argmax(1), x.argmin(2)]
 
 
+def searches_and_angles(x, rows, **_):
+    whole = rows.astype(float)  # on the axes too
+    return [*jax.lax.top_k(x, 3), jax.lax.top_k(x, 1)[1], jnp.arctan2(x, x[:1, :1]), jnp.arctan2(whole, whole[1:2])]
+
+
 def converted(function):
     def named(inputs):
         return {f"output{number:02}": result for number, result in enumerate(function(**inputs))}
@@ -66,7 +71,7 @@ def converted(function):
     return by_rules("test", traced, INPUTS, outputs), jax.jit(named)
 
 
-@pytest.mark.parametrize("function", [arithmetic, bools_and_bytes, moves, gathers, reductions])
+@pytest.mark.parametrize("function", [arithmetic, bools_and_bytes, moves, gathers, reductions, searches_and_angles])
 def test_the_rules_give_the_results_of_jax(function):
     model, in_jax = converted(function)
     assert not objections(model)

@@ -55,7 +55,7 @@ def test_training_takes_each_present_within_reach_and_often_the_scenes_own():
     assert set(presents) == set(range(19 - 12, 19 + 13))
     assert presents.count(19) / 400 == pytest.approx(0.25 + 0.75 / 25, abs=0.06)
     for (graph, _), now in zip(drawn, presents, strict=True):
-        assert (graph.agents.seen.sum(), graph.targets.counted.sum()) == (min(now + 1, 20), min(49 - now, 30))
+        assert (graph.agents.step_mask.sum(), graph.targets.counted.sum()) == (min(now + 1, 20), min(49 - now, 30))
         assert graph.targets.future[0, 0, 0] == pytest.approx((2 * now + 1) / 20)
 
 

@@ -98,7 +98,7 @@ def test_the_gradient_reaches_every_parameter(network):
 def test_it_overfits_a_few_scenes_on_two_devices_with_the_loss_of_one(network, scenes):
     recipe = {"train.batch_size": 2, "train.pack_size": 1, "train.epochs": 300, "optimizer.learning_rate": 6e-3}
     plain = {"model.dropout": 0.0, "graph.scale_spread": 0.0, "graph.shift_deviation": 0.0, "graph.mirror": False}
-    plain |= {"graph.drop": 0.0, "graph.plan_share": 0.0, "graph.time_shift": 0.0}
+    plain |= {"graph.drop": 0.0, "graph.plan_share": 0.0, "graph.time_shift": 0.0, "train.faults": 0.0}
     architecture = Network(network.name, recipe | plain).architecture
     few = [with_tracks(scene, [scene.focal, scene.ego]) for scene in scenes[:2]]
     trainer, start = Trainer(architecture, few, mesh.Devices(jax.devices()[:2])), architecture.initial()

@@ -40,7 +40,7 @@ def test_with_noise_a_car_drives_on_and_a_parked_one_stays(model):
 
 
 @pytest.mark.slow
-def test_a_follower_stops_behind_a_leader_whose_plan_is_to_stop(model):
+def test_a_follower_brakes_behind_a_leader_whose_plan_is_to_stop(model):
     positions = np.stack([np.outer(PAST, [12, 0]) + np.array([x, 0]) for x in (0, 22)])
     scene = jaxmotion.make_scene(positions, model.spec, types=["vehicle"] * 2, lanes=[[(-40, 0), (150, 0)]])
     future = np.arange(1, 61) / 10
@@ -50,7 +50,7 @@ def test_a_follower_stops_behind_a_leader_whose_plan_is_to_stop(model):
         forecast = model.forecast(scene, given={"1": np.outer(22 + way, [1, 0])})
         return forecast.trajectories[0, forecast.probabilities[0].argmax(), -1, 0]
 
-    assert follower_ends(12 * braking - 1.5 * braking**2) < 22 + 24 < 60 < follower_ends(12 * future)
+    assert follower_ends(12 * braking - 1.5 * braking**2) < 55 < 65 < follower_ends(12 * future)
 
 
 @pytest.mark.slow

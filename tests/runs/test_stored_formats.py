@@ -78,7 +78,7 @@ def test_a_stored_model_remembers_its_protocol(stored, name):
 
 @pytest.mark.parametrize(
     ("record", "newest"),
-    [("store/store.json", 3), ("run/run.json", 2), ("run/*/*/checkpoint.json", 2), ("export/export.json", 3)],
+    [("store/store.json", 3), ("run/run.json", 2), ("run/*/*/checkpoint.json", 2), ("export/export.json", 4)],
 )
 def test_a_newer_version_is_refused(stored, capsys, record, newest):
     (path,) = stored.glob(record)

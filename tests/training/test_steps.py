@@ -107,12 +107,12 @@ def test_a_run_keeps_the_packs_that_filled_its_devices_and_may_go_on_with_an_ave
         assert command(*(word for word in words if "pack_size" not in word)) == 0
         return last_arrays(tmp_path)
 
-    def validate(forecaster: Forecaster, scenes, original=loop.validate):
+    def validate(forecaster: Forecaster, *others, original=loop.validate_all):
         validated.append(by_name(forecaster.params))
-        return original(forecaster, scenes)
+        return original(forecaster, *others)
 
     validated = []
-    monkeypatch.setattr(loop, "validate", validate)
+    monkeypatch.setattr(loop, "validate_all", validate)
     before = train({"train.max_steps": 1})
     monkeypatch.setattr(jax, "device_count", lambda: 8)
     after = train({"train.max_steps": 2, "optimizer.average": 0.5})

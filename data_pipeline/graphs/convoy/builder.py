@@ -25,7 +25,7 @@ from data_pipeline.graphs.training_choices import Rows, steady_headings
 from data_pipeline.scene import Category, DatasetSpec, Scene
 
 _VELOCITY_SECONDS = 0.5
-_SIZE_UNIT = 4.0  # metres
+SIZE_UNIT = 4.0  # metres
 _UNSHIFTED = 0.25  # the share of training scenes that a time shift leaves alone
 
 
@@ -55,6 +55,11 @@ class ConvoyGraphBuilder(GraphBuilder):
     def references(self) -> dict[tuple[str, str], Reference]:
         fields = [("agents", "scene_index"), ("targets", "scene_index"), ("neighbours", "row")]
         return dict.fromkeys(fields, Reference("agents"))
+
+    @property
+    def velocity_steps(self) -> int:
+        """Over how many steps a velocity is averaged, where it is neither given nor fitted."""
+        return max(round(_VELOCITY_SECONDS / self.spec.step_seconds), 1)
 
     def for_training(self) -> "ConvoyGraphBuilder":
         return dataclasses.replace(self, training=True)
@@ -154,15 +159,14 @@ class ConvoyGraphBuilder(GraphBuilder):
         return None
 
     def _mean_velocity(self, past: Complex[np.ndarray, "agents steps"]) -> Complex[np.ndarray, "agents"]:
-        steps = max(round(_VELOCITY_SECONDS / self.spec.step_seconds), 1)
-        return geometry.recent_velocity(past[:, -steps - 1 :]) / self.spec.step_seconds
+        return geometry.recent_velocity(past[:, -self.velocity_steps - 1 :]) / self.spec.step_seconds
 
     def _attributes(self, scene: Scene, tracks: Rows) -> Float[np.ndarray, "agents attributes"]:
         attributes = np.zeros((len(tracks), AGENT_ATTRIBUTES), np.float32)
         if self.types:
             attributes[np.arange(len(tracks)), scene.tracks.type[tracks]] = 1
         if self.types and scene.tracks.size is not None:
-            attributes[:, -2:] = _or_zero(scene.tracks.size[tracks, scene.now]) / _SIZE_UNIT
+            attributes[:, -2:] = _or_zero(scene.tracks.size[tracks, scene.now]) / SIZE_UNIT
         return attributes
 
     def _targets(self, scene: Scene, frames: Frames) -> Targets:

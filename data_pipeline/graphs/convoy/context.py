@@ -8,10 +8,10 @@ from jaxtyping import Complex, Float, Int
 from data_pipeline.graphs import geometry, map_pieces
 from data_pipeline.graphs.convoy.schema import POSITION, MapPieces, Neighbours
 
-_AHEAD = np.array([0.1, 0.5, 0.9])  # shares of an agent's way, around which it looks
-_START = 5.0  # an agent that stands may start: its way is longer by this many times `reach`
+AHEAD = np.array([0.1, 0.5, 0.9])  # shares of an agent's way, around which it looks
+START = 5.0  # an agent that stands may start: its way is longer by this many times `reach`
 _BLUR = 2.5  # times `reach`: nearer than this, closeness hardly grows
-_FADE = 0.25  # a candidate has full weight if it is this share more relevant than the best one that was left out
+FADE = 0.25  # a candidate has full weight if it is this share more relevant than the best one that was left out
 
 
 class States(NamedTuple):
@@ -30,11 +30,11 @@ class Search:
         self._states = states
         self._rows = rows
         self._seconds = seconds
-        self._blur = (_BLUR * reach) ** 2 + 1e-2
+        self._blur = blur(reach)
         self._origin = states.past[rows, -1]
         self._axis = states.heading[rows]
-        way = states.velocity[rows] * seconds + self._axis * (_START * reach)
-        self._ahead = self._origin + way * _AHEAD[:, None]
+        way = states.velocity[rows] * seconds + self._axis * (START * reach)
+        self._ahead = self._origin + way * AHEAD[:, None]
 
     def neighbours(self, count: int) -> Neighbours:
         """The most relevant are near an agent's way, now or when it gets there."""
@@ -46,7 +46,7 @@ class Search:
         relevance[np.arange(len(rows)), rows] = 0
         chosen, weight = _most_relevant(relevance, count)
 
-        earlier = past[:, [0, (past.shape[1] - 1) // 3, 2 * (past.shape[1] - 1) // 3]]
+        earlier = past[:, earlier_steps(past.shape[1])]
         moves = np.where(np.isnan(earlier), 0, now[:, None] - earlier)
         vectors = np.column_stack([now, heading, velocity, moves]).take(chosen, axis=0)
         vectors[..., POSITION] -= self._origin[:, None]
@@ -85,6 +85,16 @@ class Search:
         return x[0] + x[1] + x[2]
 
 
+def blur(reach: float) -> float:
+    """What is added to a squared distance, so that closeness levels off."""
+    return (_BLUR * reach) ** 2 + 1e-2
+
+
+def earlier_steps(observed: int) -> list[int]:
+    """The three steps from which a neighbour's moves are measured."""
+    return [third * (observed - 1) // 3 for third in range(3)]
+
+
 def _most_relevant(
     relevance: Float[np.ndarray, "agents candidates"], count: int
 ) -> tuple[Int[np.ndarray, "agents count"], Float[np.ndarray, "agents count"]]:
@@ -94,7 +104,7 @@ def _most_relevant(
         relevance = np.concatenate([relevance, np.zeros((len(relevance), count + 1 - candidates))], axis=1)
     order = np.argpartition(-relevance, count, axis=1)[:, : count + 1]
     best = relevance[np.arange(len(order))[:, None], order]
-    weight = np.minimum((best[:, :-1] - best[:, -1:]) / (_FADE * best[:, -1:] + 1e-12), 1)
+    weight = np.minimum((best[:, :-1] - best[:, -1:]) / (FADE * best[:, -1:] + 1e-12), 1)
     return np.minimum(order[:, :-1], candidates - 1), weight.astype(np.float32)
 
 

@@ -1,7 +1,9 @@
 """A user's lanes: a table with a row for each point of each centreline."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,8 +35,13 @@ _ATTRIBUTES: dict[str, dict[str, int]] = {  # in the order of `Lanes.attributes`
 _LINKS = {"successors": Link.SUCCESSOR, "left": Link.LEFT, "right": Link.RIGHT}
 
 
-def read_lanes(path: Path) -> tuple[dict[str | None, Lanes], float | str | None]:
-    """By scene, or under None if the table names none; and their unit, if the columns' names give it."""
+class LaneTable(NamedTuple):
+    by_scene: dict[str | None, Lanes]  # under None if the table names no scene
+    unit: float | str | None  # if the columns' names give it
+    names: Sequence[str]  # the table's own, which may be any text. A lane's ID is its place among them
+
+
+def read_lanes(path: Path) -> LaneTable:
     table = Source(path, _NAMES, limits.TABLE_BYTES).read(("lane", "x", "y"))
     nothing = np.zeros(len(table), int)
     lanes = table.identifiers("lane")
@@ -58,7 +65,7 @@ def read_lanes(path: Path) -> tuple[dict[str | None, Lanes], float | str | None]
         scenes.values[scenes.rows[own[0]]] or None: _lanes(table, own, lanes, points, attributes, links)
         for own in np.split(order, np.flatnonzero(np.diff(scenes.rows[order])) + 1)
     }
-    return by_scene, unit
+    return LaneTable(by_scene, unit, lanes.values)
 
 
 def _lanes(

@@ -17,7 +17,6 @@ from data_pipeline.building import as_lanes
 from data_pipeline.errors import InputError
 from data_pipeline.readers.tables import live_checks, live_lights, maps, sampling, windows
 from data_pipeline.readers.tables.detections import Detected, Detections, Notice, as_rows, checked_time
-from data_pipeline.readers.tables.frames import Frame
 from data_pipeline.readers.tables.rows import Rows
 from data_pipeline.readers.tables.track_columns import EGO
 from data_pipeline.scene import OWN_TRACKS, DatasetSpec, Lanes, Scene
@@ -51,12 +50,13 @@ class LiveTracks:
     def __init__(self, spec: DatasetSpec, lanes: LaneSource, origin: tuple[float, float] | None, coast: float = 0.0):
         self.spec = dataclasses.replace(spec, name=OWN_TRACKS)
         if isinstance(lanes, str | os.PathLike):
-            (self._map,) = maps.read_maps_for({"stream": Frame(origin=origin)}, Path(lanes).expanduser()).values()
+            self._map, names = maps.read_whole_map(Path(lanes).expanduser(), origin)
         elif origin is not None:
             raise InputError("origin is for a map's file in degrees, and lanes is no file. Drop origin.")
         else:
             self._map = maps.bare(as_lanes(lanes))
-        self._lane_ids = {str(lane): lane for lane in self._map.lanes.ids.tolist()}
+            names = [*map(str, self._map.lanes.ids)]
+        self._lane_ids = dict(zip(names, self._map.lanes.ids.tolist(), strict=True))
         self._kept = (spec.observed_steps - 1) * spec.step_seconds + sampling.margin(spec.step_seconds)
         self._coast = min(coast, self._kept)
         self._empty = History(as_rows(0, []).rows, {})

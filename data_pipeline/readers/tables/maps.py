@@ -27,7 +27,7 @@ def read_maps_for(frame_of: Mapping[str, frames.Frame], path: Path | None) -> di
         return dict.fromkeys(frame_of, bare(Lanes.empty()))
     if lanelet2.recognises(path):
         return {name: lanelet2.load_map(path, frame.origin, frame.utm_origin) for name, frame in frame_of.items()}
-    lanes, unit = read_lanes(path)
+    lanes, unit, _ = read_lanes(path)
 
     @functools.cache
     def in_metres(scene: str | None, frame: frames.Frame) -> Map:
@@ -45,6 +45,15 @@ def read_maps_for(frame_of: Mapping[str, frames.Frame], path: Path | None) -> di
         if None not in lanes and name not in lanes:
             raise InputError(f"{path} has no lane for the scene {name}. Add its lanes.")
     return {name: in_metres(name if name in lanes else None, frame) for name, frame in frame_of.items()}
+
+
+def read_whole_map(path: Path, origin: tuple[float, float] | None) -> tuple[Map, list[str]]:
+    """For a stream's frames. It also gives what the file calls each lane."""
+    (whole,) = read_maps_for({"stream": frames.Frame(origin=origin)}, path).values()
+    if lanelet2.recognises(path):
+        return whole, [*map(str, whole.lanes.ids)]
+    names = read_lanes(path).names
+    return whole, [names[lane] for lane in whole.lanes.ids]
 
 
 def with_lines(scene: Scene, whole: Map) -> Scene:

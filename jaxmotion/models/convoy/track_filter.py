@@ -15,6 +15,7 @@ from jaxmotion.models.convoy.features import Inputs, concat_features, soft_clip,
 MEMORIES = motion.MEMORY * np.array([0.5, 1, 2.5, 7.5], np.float32)  # seconds, at steps of up to 0.1 s
 _FITS = len(MEMORIES)
 _CANDIDATES = 3 * _FITS + 1
+_RIDGE = 1e-7  # keeps a fit finite where a track has too few positions for it
 
 
 class Fits(NamedTuple):
@@ -45,11 +46,13 @@ def fit(inputs: Inputs) -> Fits:
     centred = points - mean(points)
     linear = times - mean(times)
     span = mean(linear**2)
-    tilt = mean(times**2 * linear) / (span + 1e-7)
+    tilt = mean(times**2 * linear) / (span + _RIDGE)
     quadratic = times**2 - mean(times**2) - tilt * linear
-    slope = mean(centred * linear) / (span + 1e-7)
-    bend = mean(centred * quadratic) / (mean(quadratic**2) + 1e-7)
-    residual = mean(squared_length(centred - slope * linear - bend * quadratic))
+    slope = mean(centred * linear) / (span + _RIDGE)
+    off_line = centred - slope * linear
+    # The numerator is mean(centred * quadratic), in a form that rounding doesn't swamp for a track of two positions.
+    bend = (mean(off_line * quadratic) + slope * tilt * _RIDGE) / (mean(quadratic**2) + _RIDGE)
+    residual = mean(squared_length(off_line - bend * quadratic))
     parts = slope, slope - bend * tilt, 2 * bend, mean(points) - slope * mean(times), residual, span
     return Fits(*(part[:, :, 0] for part in parts))
 

@@ -195,6 +195,14 @@ def test_lights_hold_from_when_they_are_told_until_they_are_stale():
     assert live.scene().lanes.lights[1, [0, -1]].tolist() == [Light.GO, Light.UNKNOWN]
 
 
+def test_lights_go_by_the_names_in_a_table_of_lanes(tmp_path):
+    (tmp_path / "lanes.csv").write_text("lane,x,y\n1,0,0\n1,30,0\n17,30,0\n17,60,0\nexit,60,0\nexit,70,0\n")
+    live = driving(lanes=tmp_path / "lanes.csv")
+    live.add(2.0, [car(20)], {1: "red", "exit": "green"})
+    assert live.scene().lanes.lights[:, -1].tolist() == [Light.STOP, Light.UNKNOWN, Light.GO]
+    assert not live.notices
+
+
 @pytest.mark.parametrize(
     ("times", "words"),
     [([0, 100, 200], "100 s apart"), ([1, 2, 3], "frame numbers"), ([1.7e9] * 3, "time stands still")],

@@ -1,0 +1,37 @@
+"""A whole map's pieces as a CSV table, for the caller of a standalone export."""
+
+import csv
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+from data_pipeline.errors import InputError
+from data_pipeline.graphs import geometry, map_pieces
+from data_pipeline.readers.tables import maps
+from data_pipeline.readers.tables.options import TableOptions
+from data_pipeline.system import files
+from jaxmotion.runs import peek
+
+_POINTS = [f"{axis}{number}" for number in range(map_pieces.POINTS) for axis in "xy"]
+_ATTRIBUTES = "turn intersection controlled bike bus speed_limit has_speed_limit red yellow green stop_line"
+COLUMNS = ["line", "lane", *_POINTS, *_ATTRIBUTES.split()]
+
+
+def write_pieces(source: str, origin: tuple[float, float] | None, workdirs: Sequence[str], out: str) -> int:
+    """Gives their number. `line` numbers the lanes and stop lines, and `lane` is the map's ID of a lane."""
+    files.output_format(out, (".csv",))
+    lengths = {peek.graph_fields_of(workdir).get("piece_length") for workdir in workdirs}
+    if None in lengths or len(lengths) > 1:
+        raise InputError(f"{workdirs[-1]} is no run or export of Convoy, or its pieces differ. Give one --workdir.")
+    TableOptions(origin=origin)  # checks it
+    whole, names = maps.read_whole_map(Path(source), origin)
+    pieces, line = map_pieces.cut_map(whole.lanes, whole.stop_lines, lengths.pop())
+    names += [""] * len(whole.stop_lines.lengths)
+    points = geometry.as_points(pieces.points).reshape(-1, len(_POINTS))
+    rows = [
+        [number, names[number], *(f"{value:.6f}" for value in own), *(f"{value:.7g}" for value in attributes)]
+        for number, own, attributes in zip(line.tolist(), points, pieces.attributes, strict=True)
+    ]
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows([COLUMNS, *rows])
+    files.write_bytes(out, text.getvalue().encode())
+    return len(rows)

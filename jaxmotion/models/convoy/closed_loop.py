@@ -1,0 +1,73 @@
+"""Drives all agents of a scene with Convoy: it forecasts, each agent follows a future for a while, and it repeats."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from data_pipeline.graphs.convoy import ConvoyGraphBuilder
+from data_pipeline.graphs.convoy.scene_arrays import SceneArrays
+from jaxmotion.models.base import Model
+from jaxmotion.models.convoy.choice import Bodies, chosen_modes
+from jaxmotion.models.convoy.scene_forecast import scene_forecast
+from jaxmotion.ops import plane
+
+_EXIT_WIDTH = 3.0  # metres to either side of a lane's end, within which an agent leaves through it
+
+
+class Stage(NamedTuple):
+    """What stays the same in a rollout."""
+
+    bodies: Bodies
+    paths: Float[Array, "agents steps 2"]  # of the agents that have a plan, to a horizon beyond the last forecast
+    exits: Float[Array, "exits 2 2"]  # where lanes leave the map, and their directions. Zeros pad them
+
+
+class Driven(NamedTuple):
+    """Each agent at each step. NaN once it has left the map."""
+
+    positions: Float[Array, "agents steps 2"]
+    headings: Float[Array, "agents steps"]
+
+
+def drive(
+    model: Model, builder: ConvoyGraphBuilder, start: SceneArrays, stage: Stage, keys: Array, stride: int
+) -> Driven:
+    """One sample. There is a forecast for each of the random `keys`, and agents follow it for `stride` steps."""
+    with_headings = start.has_heading.any()
+    with_velocities = with_headings | start.has_velocity.any()
+
+    def advance(scene: SceneArrays, turn: tuple[Array, Array]) -> tuple[SceneArrays, Driven]:
+        number, key = turn
+        plans = jax.lax.dynamic_slice_in_dim(stage.paths, number * stride, builder.spec.future_steps, axis=1)
+        forecast = scene_forecast(model, builder, scene._replace(plans=plans))
+        futures, mode = chosen_modes(forecast, scene, stage.bodies, builder.spec.step_seconds, key)
+        positions, velocities, headings = (
+            own[jnp.arange(len(mode)), mode, :stride]
+            for own in (futures.trajectories, futures.future_velocities, futures.future_headings)
+        )
+        path = jnp.concatenate([scene.positions[:, -1:], positions], axis=1)
+        leaves = _passes_an_exit(path, stage.exits) & (stage.bodies.keeps_to_lanes & ~scene.has_plan)[:, None]
+        seen = scene.seen[:, -1:] & (leaves.cumsum(axis=1) == 0)
+        latest = {
+            "positions": positions,
+            "remainders": jnp.zeros_like(positions),
+            "seen": seen,
+            "velocities": velocities,
+            "has_velocity": seen & with_velocities,
+            "headings": headings,
+            "has_heading": seen & with_headings,
+        }
+        pasts = {name: jnp.hstack([getattr(scene, name), new])[:, stride:] for name, new in latest.items()}
+        blank = jnp.where(seen, 0, jnp.nan)
+        return scene._replace(**pasts), Driven(positions + blank[..., None], headings + blank)
+
+    _, turns = jax.lax.scan(advance, start, (jnp.arange(len(keys)), keys))
+    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(x.shape[1], -1, *x.shape[3:]), turns)
+
+
+def _passes_an_exit(path: Float[Array, "agents points 2"], exits: Array) -> Bool[Array, "agents points-1"]:
+    ends, directions = jnp.unstack(exits, axis=1)
+    along, across = jnp.unstack(plane.into_frames(path - ends[:, None, None], directions), axis=-1)
+    return ((along[..., :-1] <= 0) & (along[..., 1:] > 0) & (abs(across[..., 1:]) < _EXIT_WIDTH)).any(axis=0)

@@ -1,0 +1,50 @@
+"""Plane geometry on pairs of floats, since ONNX has no complex numbers. A direction is a vector of length 1."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from data_pipeline.graphs.geometry import STANDSTILL
+
+Vectors = Float[Array, "*shape 2"]
+
+
+def dot(first: Vectors, second: Vectors) -> Float[Array, "*shape"]:
+    """The scalar product of each pair."""
+    return first[..., 0] * second[..., 0] + first[..., 1] * second[..., 1]
+
+
+def length(vectors: Vectors) -> Float[Array, "*shape"]:
+    """Each vector's length."""
+    return jnp.sqrt(dot(vectors, vectors))
+
+
+def direction(moves: Vectors, otherwise: Vectors | float) -> Vectors:
+    """The direction of each move, or `otherwise` where there is none."""
+    metres = length(moves)[..., None]
+    return jnp.where(metres >= STANDSTILL, moves / jnp.maximum(metres, STANDSTILL), otherwise)
+
+
+def from_angles(angles: Float[Array, "*shape"]) -> Vectors:
+    """The directions at these angles, anticlockwise from x."""
+    return jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=-1)
+
+
+def angle(vectors: Vectors) -> Float[Array, "*shape"]:
+    """Each vector's angle, from -π to π."""
+    return jnp.arctan2(vectors[..., 1], vectors[..., 0])
+
+
+def into_frames(vectors: Float[Array, "agents *shape 2"], axis: Float[Array, "agents 2"]) -> Vectors:
+    """Turned from the map's axes to each agent's, whose x axis is `axis`."""
+    return _turned(vectors, axis[:, 0], -axis[:, 1])
+
+
+def out_of_frames(vectors: Float[Array, "agents *shape 2"], axis: Float[Array, "agents 2"]) -> Vectors:
+    """The inverse of `into_frames`."""
+    return _turned(vectors, axis[:, 0], axis[:, 1])
+
+
+def _turned(vectors: Vectors, cos: Array, sin: Array) -> Vectors:
+    x, y = jnp.unstack(vectors, axis=-1)
+    cos, sin = (part.reshape(-1, *[1] * (x.ndim - 1)) for part in (cos, sin))
+    return jnp.stack([cos * x - sin * y, sin * x + cos * y], axis=-1)
