@@ -20,8 +20,8 @@ COLUMNS = ["line", "lane", *_POINTS, *_ATTRIBUTES.split()]
 def write_pieces(source: str, origin: tuple[float, float] | None, workdirs: Sequence[str], out: str) -> int:
     """Gives their number. `line` numbers the lanes and stop lines, and `lane` is the map's ID of a lane."""
     files.output_format(out, (".csv",))
-    lengths = {peek.graph_fields_of(workdir).get("piece_length") for workdir in workdirs}
-    if None in lengths or len(lengths) > 1:
+    lengths = {peek.graph_fields_of(workdir).get("piece_length", 0.0) for workdir in workdirs}
+    if not all(lengths) or len(lengths) > 1:
         raise InputError(f"{workdirs[-1]} is no run or export of Convoy, or its pieces differ. Give one --workdir.")
     TableOptions(origin=origin)  # checks it
     whole, names = maps.read_whole_map(Path(source), origin)

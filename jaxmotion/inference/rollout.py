@@ -6,6 +6,7 @@ import math
 import os
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy import spatial
@@ -52,7 +53,7 @@ class Rollouts:
                 return drive(architecture.bind(params), builder, start, stage, keys, self._stride)
 
             with precision.matmul_precision(architecture.config.precision):
-                return jax.vmap(sample, out_axes=1)(np.arange(samples))
+                return jax.vmap(sample, out_axes=1)(jnp.arange(samples))
 
         self._run = run
 
@@ -78,7 +79,7 @@ class Rollouts:
             _padded(latest_sizes(own)[rows], room.agents),
             _padded(np.isin(own.tracks.type[rows], _ON_LANES), room.agents),
         )
-        stage = Stage(bodies, paths, _padded(_exits(own.lanes.centrelines, origin), room.pieces))
+        stage = Stage(bodies, jnp.asarray(paths), _padded(_exits(own.lanes.centrelines, origin), room.pieces))
         driven = jax.device_get(self._run(self._params, start, stage, seed, samples, turns))
 
         positions, headings = (x[: len(rows)].astype(float) for x in driven)
@@ -119,7 +120,7 @@ def _rounded(count: int, least: int) -> int:
     return max(1 << (count - 1).bit_length(), least)
 
 
-def _padded(values: np.ndarray, rows: int) -> np.ndarray:
+def _padded(values: np.ndarray, rows: int) -> jax.Array:
     padded = np.zeros((rows, *values.shape[1:]), bool if values.dtype == bool else np.float32)
     padded[: len(values)] = values
-    return padded
+    return jax.device_put(padded)

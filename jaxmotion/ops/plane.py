@@ -1,7 +1,7 @@
 """Plane geometry on pairs of floats, since ONNX has no complex numbers. A direction is a vector of length 1."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from data_pipeline.graphs.geometry import STANDSTILL
 
@@ -18,7 +18,7 @@ def length(vectors: Vectors) -> Float[Array, "*shape"]:
     return jnp.sqrt(dot(vectors, vectors))
 
 
-def direction(moves: Vectors, otherwise: Vectors | float) -> Vectors:
+def direction(moves: Vectors, otherwise: ArrayLike) -> Vectors:
     """The direction of each move, or `otherwise` where there is none."""
     metres = length(moves)[..., None]
     return jnp.where(metres >= STANDSTILL, moves / jnp.maximum(metres, STANDSTILL), otherwise)

@@ -86,7 +86,7 @@ def _name(detection: object) -> str:
     if not isinstance(detection, Mapping):
         raise ValueError(f"it is a {type(detection).__name__}. {_FORM}")
     name = detection.get("id")
-    if isinstance(name, float | np.floating) and abs(name) < 2**53 and float(name).is_integer():
+    if isinstance(name, float | np.floating) and abs(float(name)) < 2**53 and float(name).is_integer():
         name = int(name)  # as a row of floats has it
     if isinstance(name, bool) or not isinstance(name, str | numbers.Integral) or name == "":
         raise ValueError(f"id is {name!r:.40}. Give each track a text or a whole number as its id.")

@@ -57,7 +57,8 @@ def scene_graph(scene: SceneArrays, builder: ConvoyGraphBuilder) -> tuple[Convoy
     points = scene.pieces
     is_lane = 1 - scene.piece_attributes[:, map_pieces.STOP_LINE, None]
     along = plane.direction(points[:, -1] - points[:, 0], 0) * is_lane
-    relevance = sum(closeness(point, (points[:, 1] + points[:, -2]) / 2) for point in ahead)
+    middles = (points[:, 1] + points[:, -2]) / 2
+    relevance = closeness(ahead[0], middles) + closeness(ahead[1], middles) + closeness(ahead[2], middles)
     rows, weight = _most_relevant(relevance * (2 + plane.dot(axis[:, None], along)) * scene.has_piece, builder.lanes)
     pieces = MapPieces(weight, plane.into_frames(points[rows] - now[:, None, None], axis), scene.piece_attributes[rows])
     return ConvoyGraph(agents, neighbours, pieces, None), axis  # type: ignore[arg-type]
