@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import os
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +22,16 @@ from jaxmotion.forecast import Forecast
 from jaxmotion.inference.any_clock import plan_on_clock
 from jaxmotion.inference.plans import Given, checked_plans
 from jaxmotion.inference.sizes import latest_sizes
-from jaxmotion.models.convoy.choice import Bodies
-from jaxmotion.models.convoy.closed_loop import Driven, Stage, drive
+from jaxmotion.models.convoy.choice import Stage
+from jaxmotion.models.convoy.closed_loop import Driven, drive
 from jaxmotion.models.weights import Architecture, Params
 from jaxmotion.ops import precision
 
-_STRIDE_SECONDS = float(os.environ.get("STRIDE", 0.5))  # between two forecasts
+_STRIDE_SECONDS = 1.0  # between two forecasts. With less, small errors add up and more agents leave their lanes
 _ON_LANES = (AgentType.VEHICLE, AgentType.BUS, AgentType.MOTORCYCLIST, AgentType.UNKNOWN)
-_BEYOND, _EMPTY = 5.0, 4.0  # metres: a lane leaves the map if no lane lies within the second of a point this far on
+# A lane leaves the map if no lane runs its way within `_EMPTY` metres of the point that lies `_BEYOND` its end.
+_BEYOND, _EMPTY = 5.0, 4.0
+_LEAST_EXITS = 32
 
 
 class Rollouts:
@@ -75,11 +76,13 @@ class Rollouts:
             if track in plans:
                 paths[row] = plan_on_clock(present, plans[track], answers, whole) - origin
                 start.has_plan[row] = True
-        bodies = Bodies(
+        exits = _exits(own.lanes.centrelines, origin)
+        stage = Stage(
             _padded(latest_sizes(own)[rows], room.agents),
             _padded(np.isin(own.tracks.type[rows], _ON_LANES), room.agents),
+            jnp.asarray(paths),
+            _padded(exits, _rounded(len(exits), _LEAST_EXITS)),
         )
-        stage = Stage(bodies, jnp.asarray(paths), _padded(_exits(own.lanes.centrelines, origin), room.pieces))
         driven = jax.device_get(self._run(self._params, start, stage, seed, samples, turns))
 
         positions, headings = (x[: len(rows)].astype(float) for x in driven)
@@ -108,11 +111,16 @@ def _exits(lines: Polylines, origin: np.ndarray) -> Float[np.ndarray, "exits 2 2
     if not len(lines.lengths):
         return np.zeros((0, 2, 2))
     dense = lines.resampled(lines.metres.astype(int) + 2)
+    points = geometry.as_complex(dense.points)
     last = dense.starts + dense.lengths - 1
-    ends = dense.points[last]
-    directions = geometry.as_points(geometry.direction(geometry.as_complex(ends - dense.points[last - 1]), 0))
-    leaves = spatial.KDTree(dense.points).query(ends + _BEYOND * directions)[0] > _EMPTY
-    return np.stack([ends - origin, directions], axis=1)[leaves]
+    moves = np.diff(points, prepend=0)
+    moves[dense.starts] = moves[dense.starts + 1]
+    directions = geometry.direction(moves, 0)
+    beyond = geometry.as_points(points + _BEYOND * directions)[last]
+    near = spatial.KDTree(dense.points).query_ball_point(beyond, _EMPTY)
+    goes_on = [((directions[own] * directions[end].conj()).real > 0).any() for end, own in zip(last, near, strict=True)]
+    ends = last[~np.array(goes_on)]
+    return np.stack([dense.points[ends] - origin, geometry.as_points(directions[ends])], axis=1)
 
 
 def _rounded(count: int, least: int) -> int:

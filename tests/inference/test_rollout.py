@@ -7,7 +7,7 @@ from PIL import Image
 
 import jaxmotion
 from data_pipeline.graphs.convoy.scene_arrays import Room, blank
-from jaxmotion.models.convoy.choice import Bodies, chosen_modes
+from jaxmotion.models.convoy.choice import Stage, chosen_futures
 from jaxmotion.models.convoy.scene_forecast import Futures, SceneForecast
 from tests.helpers import SPEC
 
@@ -93,21 +93,29 @@ def test_another_model_is_refused(trained):
         jaxmotion.load(trained).rollout(road(SPEC), 2)
 
 
-@pytest.mark.parametrize(("obstacle", "shares"), [(500, [0.75, 0.25, 0]), (15, [0, 1, 0])])
-def test_modes_are_drawn_by_their_probabilities_unless_they_collide_or_leave_the_lane(obstacle, shares):
-    """The first agent drives on, stands, or turns into a field. The second stands."""
+def first_agents_ends(obstacle, probabilities):
+    """It drives on at 10 m/s, stands, or turns into a field. The second agent stands at `obstacle`."""
     scene = blank(SPEC, Room(2, 1))
     scene.seen[:] = scene.has_piece[:] = True
     scene.pieces[0, :, 0] = -10, 200, 400, 600
     trajectories = np.zeros((2, 3, 30, 2), np.float32)
     trajectories[0, 0, :, 0] = trajectories[0, 2, :, 1] = np.arange(1, 31)
-    trajectories[1, :, :, 0] = obstacle
-    futures = Futures(trajectories, np.tile([0.6, 0.2, 0.2], (2, 1)), trajectories, np.zeros((2, 3, 30)), None)
-    bodies = Bodies(np.tile([4.5, 1.8], (2, 1)), np.ones(2, bool))
+    trajectories[1, :, :, 0] = scene.positions[1, :, 0] = obstacle
+    futures = Futures(trajectories, np.tile(probabilities, (2, 1)), trajectories, np.zeros((2, 3, 30)), None)
+    stage = Stage(np.tile([4.5, 1.8], (2, 1)), np.ones(2, bool), None, np.zeros((1, 2, 2)))
+    forecast, scene, stage = jax.tree.map(jax.numpy.asarray, (SceneForecast(futures, None, None), scene, stage))
+    end = jax.vmap(lambda key: chosen_futures(forecast, scene, stage, 0.1, key).trajectories[0, -1])
+    return np.asarray(jax.jit(end)(jax.random.split(jax.random.key(0), 2000)))
 
-    def first_agents_mode(key):
-        forecast, own, shapes = jax.tree.map(jax.numpy.asarray, (SceneForecast(futures, None, None), scene, bodies))
-        return chosen_modes(forecast, own, shapes, 0.1, key)[1][0]
 
-    modes = jax.jit(jax.vmap(first_agents_mode))(jax.random.split(jax.random.key(0), 2000))
-    np.testing.assert_allclose(np.bincount(modes, minlength=3) / 2000, shares, atol=0.03)
+@pytest.mark.parametrize(("obstacle", "driving"), [(500, 0.75), (10, 0)])
+def test_modes_are_drawn_by_their_probabilities_unless_they_collide_or_leave_the_lane(obstacle, driving):
+    ends = first_agents_ends(obstacle, [0.6, 0.2, 0.2])
+    assert not ends[:, 1].any()
+    assert set(ends[:, 0].tolist()) <= {0, 30}
+    assert (ends[:, 0] == 30).mean() == pytest.approx(driving, abs=0.03)
+
+
+@pytest.mark.parametrize(("obstacle", "way"), [(28, 10 * 3 - 2.5 / 2 * 3**2), (16, 10**2 / (2 * 6))])
+def test_an_agent_without_a_safe_future_brakes_no_harder_than_it_must(obstacle, way):
+    assert np.median(first_agents_ends(obstacle, [1, 0, 0])[:, 0]) == pytest.approx(way, abs=1e-3)

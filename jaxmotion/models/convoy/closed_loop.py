@@ -9,19 +9,12 @@ from jaxtyping import Array, Bool, Float
 from data_pipeline.graphs.convoy import ConvoyGraphBuilder
 from data_pipeline.graphs.convoy.scene_arrays import SceneArrays
 from jaxmotion.models.base import Model
-from jaxmotion.models.convoy.choice import Bodies, chosen_modes
+from jaxmotion.models.convoy.choice import Stage, chosen_futures
 from jaxmotion.models.convoy.scene_forecast import scene_forecast
 from jaxmotion.ops import plane
 
-_EXIT_WIDTH = 3.0  # metres to either side of a lane's end, within which an agent leaves through it
-
-
-class Stage(NamedTuple):
-    """What stays the same in a rollout."""
-
-    bodies: Bodies
-    paths: Float[Array, "agents steps 2"]  # of the agents that have a plan, to a horizon beyond the last forecast
-    exits: Float[Array, "exits 2 2"]  # where lanes leave the map, and their directions. Zeros pad them
+_TURNING_RADIUS = 4.0  # metres
+_EXIT_WIDTH = 5.0  # metres to either side of a lane's end, within which an agent leaves through it
 
 
 class Driven(NamedTuple):
@@ -42,13 +35,13 @@ def drive(
         number, key = turn
         plans = jax.lax.dynamic_slice_in_dim(stage.paths, number * stride, builder.spec.future_steps, axis=1)
         forecast = scene_forecast(model, builder, scene._replace(plans=plans))
-        futures, mode = chosen_modes(forecast, scene, stage.bodies, builder.spec.step_seconds, key)
+        chosen = chosen_futures(forecast, scene, stage, builder.spec.step_seconds, key)
         positions, velocities, headings = (
-            own[jnp.arange(len(mode)), mode, :stride]
-            for own in (futures.trajectories, futures.future_velocities, futures.future_headings)
+            own[:, :stride] for own in (chosen.trajectories, chosen.future_velocities, chosen.future_headings)
         )
         path = jnp.concatenate([scene.positions[:, -1:], positions], axis=1)
-        leaves = _passes_an_exit(path, stage.exits) & (stage.bodies.keeps_to_lanes & ~scene.has_plan)[:, None]
+        headings = jnp.where(stage.keeps_to_lanes[:, None], _steered(forecast.axis, headings, path), headings)
+        leaves = _passes_an_exit(path, stage.exits) & (stage.keeps_to_lanes & ~scene.has_plan)[:, None]
         seen = scene.seen[:, -1:] & (leaves.cumsum(axis=1) == 0)
         latest = {
             "positions": positions,
@@ -65,6 +58,13 @@ def drive(
 
     _, turns = jax.lax.scan(advance, start, (jnp.arange(len(keys)), keys))
     return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(x.shape[1], -1, *x.shape[3:]), turns)
+
+
+def _steered(axis: Float[Array, "agents 2"], headings: Array, path: Array) -> Float[Array, "agents steps"]:
+    """A vehicle can't turn on the spot, although a forecast that creeps sideways heads that way."""
+    most = plane.length(jnp.diff(path, axis=1)).cumsum(axis=1) / _TURNING_RADIUS
+    turns = jnp.clip(plane.angle(plane.into_frames(plane.from_angles(headings), axis)), -most, most)
+    return plane.angle(plane.out_of_frames(plane.from_angles(turns), axis))
 
 
 def _passes_an_exit(path: Float[Array, "agents points 2"], exits: Array) -> Bool[Array, "agents points-1"]:
