@@ -11,7 +11,7 @@ import jaxmotion
 from jaxmotion import cli
 from jaxmotion.__main__ import COMMANDS
 from jaxmotion.evaluation import own_metrics
-from tests.helpers import ROOT, command, python_of
+from tests.helpers import ROOT, python_of
 from tests.plugins import forgotten_afterwards
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -23,7 +23,6 @@ TESTED_APART = (
     "extend.register_model(",  # tests/models/test_convoy_learning.py
     "extend.register_reader(",  # tests/test_extend.py
     "register_metric(",
-    'load("exports/mine")',
 )
 EXAMPLES = {
     page.name: code
@@ -33,13 +32,17 @@ EXAMPLES = {
 PRINTED = {
     "README.md": "(1, 6, 30, 2)",
     "convoy.md": ", 30, 2) 0.",
+    "planning.md": "(2, 80, 2)",
     "python.md": "(2, 6, 30, 2)",
     "streams.md": "'b') (2, 6, 30, 2)",
     "trackers.md": "(1, 6, 30) (1, 6, 30, 3)",
 }
 
 
-@pytest.mark.parametrize("page", EXAMPLES | PRINTED)
+SLOW = {"planning.md": pytest.mark.slow}
+
+
+@pytest.mark.parametrize("page", [pytest.param(page, marks=SLOW.get(page, ())) for page in EXAMPLES | PRINTED])
 def test_the_examples_run(argoverse_run, raw, tmp_path, monkeypatch, capsys, page):
     shutil.move(argoverse_run, tmp_path / "runs" / "mine")
     shutil.move(raw, tmp_path / "home" / "argoverse1")
@@ -55,16 +58,6 @@ def test_the_example_of_a_metric_is_evaluated(trained, store, monkeypatch):
     (code,) = python_of("docs/studies.md")
     exec(code, {})
     assert jaxmotion.evaluate(trained, store.path)["top_speed"] > 0
-
-
-@pytest.mark.slow
-def test_the_example_of_an_exports_inputs_builds_a_graph(trained, scenes, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert command("export", "--workdir", trained, "--out", "exports/mine", "--largest", 1) == 0
-    (code,) = (block for block in python_of("docs/exports.md") if 'load("exports/mine")' in block)
-    names = {"jaxmotion": jaxmotion, "scene": scenes[0]}
-    exec(code, names)
-    assert len(names["graph"].targets.future) == len(names["frames"].tracks) > 0
 
 
 def commands_of(page):
