@@ -48,6 +48,9 @@ nav:
       - Python: python.md
       - Exports: exports.md
       - Live streams: streams.md
+      - In a planner's loop: planning.md
+      - Replaying ROS 2 bags: bags.md
+      - From a bag to C++: vehicle.md
       - Scaling out: scaling.md
       - Adding a model or a dataset: extending.md
   - Datasets:
