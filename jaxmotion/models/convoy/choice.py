@@ -23,7 +23,7 @@ _ROUNDS = 2
 
 
 class Stage(NamedTuple):
-    """What stays the same in a rollout."""
+    """What stays the same throughout a rollout: the agents' sizes and given paths, and the map's exits."""
 
     sizes: Float[Array, "agents 2"]  # length and width
     keeps_to_lanes: Bool[Array, "agents"]
@@ -34,10 +34,10 @@ class Stage(NamedTuple):
 def chosen_futures(
     forecast: SceneForecast, scene: SceneArrays, stage: Stage, step_seconds: float, key: Array
 ) -> Futures:
-    """One for each agent, without the axis of the modes.
+    """Chooses the future that each agent follows next, and gives them as `Futures` without the axis of the modes.
 
-    A world is drawn, or without worlds a mode for each agent. Then each agent in turn may take another of its
-    futures, or brake along one, if that keeps it on the lanes and clear of the others.
+    A world is drawn, or without worlds a mode for each agent. Then each agent in turn may take another of its futures,
+    or brake along one, if that keeps it on the lanes and clear of the others.
     """
     futures = forecast.worlds or forecast.modes
     agents, modes, steps, _ = futures.trajectories.shape

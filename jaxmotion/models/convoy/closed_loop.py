@@ -18,7 +18,7 @@ _EXIT_WIDTH = 5.0  # metres to either side of a lane's end, within which an agen
 
 
 class Driven(NamedTuple):
-    """Each agent at each step. NaN once it has left the map."""
+    """Each agent's position and heading at each step of a rollout. They are NaN once it has left the map."""
 
     positions: Float[Array, "agents steps 2"]
     headings: Float[Array, "agents steps"]
@@ -27,7 +27,10 @@ class Driven(NamedTuple):
 def drive(
     model: Model, builder: ConvoyGraphBuilder, start: SceneArrays, stage: Stage, keys: Array, stride: int
 ) -> Driven:
-    """One sample. There is a forecast for each of the random `keys`, and agents follow it for `stride` steps."""
+    """Drives all agents from `start` in closed loop, and gives one sample of their paths.
+
+    There is a forecast for each of the random `keys`, and agents follow it for `stride` steps.
+    """
     with_headings = start.has_heading.any()
     with_velocities = with_headings | start.has_velocity.any()
 

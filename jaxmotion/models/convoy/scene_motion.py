@@ -20,7 +20,7 @@ _EAST = np.array([1, 0], np.float32)
 
 
 class Motion(NamedTuple):
-    """Along the map's axes, with zeros for what is unknown."""
+    """Each agent's past motion and its present heading, along the map's axes, with zeros for what is unknown."""
 
     offsets: Steps  # from the agent's position now
     headings: Steps  # directions
@@ -30,7 +30,7 @@ class Motion(NamedTuple):
 
 
 def motion_of(scene: SceneArrays, builder: ConvoyGraphBuilder) -> Motion:
-    """What the scene lacks is filled in as `make_scene` and the builder do it."""
+    """The `Motion` of a scene's agents. What the scene lacks is filled in as `make_scene` and the builder do it."""
     seen = jnp.asarray(scene.seen)
     offsets = sum(jnp.asarray(part - part[:, -1:]) for part in (scene.positions, scene.remainders)) * seen[..., None]
     has_velocity, has_heading = seen & scene.has_velocity, seen & scene.has_heading
