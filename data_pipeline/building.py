@@ -1,4 +1,4 @@
-"""A Scene from plain arrays, and the limits that every scene is held to."""
+"""A Scene from plain arrays, and the limits on the size of any scene."""
 
 import dataclasses
 import functools

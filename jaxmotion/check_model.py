@@ -1,4 +1,4 @@
-"""Holds a model to the invariances, padding, gradients and export that training and forecasting rely on.
+"""Checks the invariances, padding, gradients and export that training and forecasting rely on.
 
 jaxmotion check_model --plugin examples/own_model.py --config own_model
 """

@@ -16,6 +16,7 @@ Rows = Int[np.ndarray, "agents"]  # of a scene's tracks
 
 
 def moving(scene: Scene, tracks: Rows) -> Bool[np.ndarray, "agents"]:
+    """Whether each track has been farther than `MOVING` from where it is now."""
     return np.nan_to_num(np.abs(_ways(scene, tracks))).max(axis=1) > MOVING
 
 
@@ -29,6 +30,7 @@ def worth_training(scene: Scene, tracks: Rows, scored: bool) -> Bool[np.ndarray,
 
 
 def loss_weights(scene: Scene, tracks: Rows, focal_weight: float) -> Float[np.ndarray, "agents"]:
+    """`focal_weight` for the focal agent, and 1 for the others."""
     return np.where(tracks == scene.focal, focal_weight, 1).astype(np.float32)
 
 
@@ -66,12 +68,15 @@ class TrainingChoices(GraphBuilder):
     only_trained: bool = False  # set by `for_training`
 
     @abc.abstractmethod
-    def mirrored(self, graph: Graph) -> Graph: ...
+    def mirrored(self, graph: Graph) -> Graph:
+        """The graph of the scene's mirror image."""
 
     def for_training(self) -> "TrainingChoices":
+        """A builder that leaves out the agents which training doesn't need."""
         return dataclasses.replace(self, only_trained=self.moving_only)
 
     def augmented(self, graph: Graph, random: np.random.Generator) -> Graph:
+        """With `mirror`, half of the graphs are mirrored."""
         return self.mirrored(graph) if self.mirror and random.random() >= 0.5 else graph
 
     def agents(self, scene: Scene) -> Rows:
@@ -87,5 +92,6 @@ class TrainingChoices(GraphBuilder):
         return others & moving(scene, tracks) if self.moving_only else others
 
     def targets(self, scene: Scene, frames: Frames, trained: Bool[np.ndarray, "agents"]) -> Targets:
+        """The futures of the `trained` agents in their frames, and their weights in the loss."""
         weights = None if self.focal_weight == 1 else loss_weights(scene, frames.tracks, self.focal_weight)
         return frames.targets(scene, trained)._replace(weights=weights)

@@ -31,7 +31,7 @@ class CheckFailed(AssertionError):
 def check_model(
     config: ConfigDict | str, scenes: Scenes | None = None, *, skip: Collection[str] = (), tolerance: float = 1e-3
 ) -> list[str]:
-    """Holds a model, with nearly its first weights, to what training and forecasting rely on.
+    """Checks a model, with nearly its first weights, for what training and forecasting rely on.
 
     Gives the names of the checks that passed, or raises CheckFailed, which is an AssertionError.
 

@@ -1,4 +1,4 @@
-"""Holds a forecast file to the truth. Nothing is averaged unless every scene is in order."""
+"""Compares a forecast file with the truth. Nothing is averaged unless every scene is in order."""
 
 import collections
 import dataclasses

@@ -73,7 +73,8 @@ class AnyClock:
             log.warning(
                 "The model was trained on %s, and the scenes are of %s. They are resampled to its steps, and its "
                 "forecasts back to theirs.",
-                *(self.spec, spec),
+                self.spec,
+                spec,
             )
         elif not self.spec.matches(spec):
             log.info("The model was trained on %s, and the scenes are of %s.", self.spec.name, spec.name)

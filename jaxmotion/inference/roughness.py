@@ -33,6 +33,8 @@ class RoughnessWatch:
                 "Scene %s: the tracks have about %.2f m of noise, and the model was trained on at most about %.3f m. "
                 "Its forecasts may be far off. Train it with the variant tracker, as in --config convoy:tracker, "
                 "and with train.fault_noise above your noise.",
-                *(scene.id, found, self._trained),
+                scene.id,
+                found,
+                self._trained,
             )
             self._trained = None

@@ -53,6 +53,7 @@ class ConvoyGraphBuilder(GraphBuilder):
 
     @property
     def references(self) -> dict[tuple[str, str], Reference]:
+        """The fields that hold row numbers of agents, which packing must shift."""
         fields = [("agents", "scene_index"), ("targets", "scene_index"), ("neighbours", "row")]
         return dict.fromkeys(fields, Reference("agents"))
 
@@ -62,12 +63,14 @@ class ConvoyGraphBuilder(GraphBuilder):
         return max(round(_VELOCITY_SECONDS / self.spec.step_seconds), 1)
 
     def for_training(self) -> "ConvoyGraphBuilder":
+        """A builder that may leave out the rows of unscored agents that stand."""
         return dataclasses.replace(self, training=True)
 
     def __call__(self, scene: Scene) -> tuple[ConvoyGraph, Frames]:
         return self._graph(scene, self._forecast_tracks(scene))
 
     def training_case(self, scene: Scene, random: np.random.Generator) -> tuple[ConvoyGraph, Frames]:
+        """The augmented graph of the scene, perhaps at another present."""
         return self._augmented_case(*self._shifted(scene, random), random)
 
     def faulty_case(self, scene: Scene, random: np.random.Generator, faults: SceneChange) -> tuple[ConvoyGraph, Frames]:
@@ -76,9 +79,11 @@ class ConvoyGraphBuilder(GraphBuilder):
         return self._augmented_case(faults(scene, random), tracks, random)
 
     def with_plans(self, graph: ConvoyGraph, plans: Plans) -> ConvoyGraph:
+        """The graph in which these rows' futures are given, each in its agent's frame."""
         return augmentation.with_plans(graph, plans)
 
     def augmented(self, graph: ConvoyGraph, random: np.random.Generator) -> ConvoyGraph:
+        """Mirrored, scaled and thinned at random, and sometimes with true futures given as plans."""
         mirror = self.mirror and random.random() < 0.5
         graph = augmentation.stretched(graph, (1 + self.scale_spread) ** random.uniform(-1, 1), mirror)
         graph = augmentation.thinned(graph, self.drop, random)

@@ -31,6 +31,7 @@ class Agents(NamedTuple):
 
     @property
     def exported_names(self) -> dict[str, str]:
+        """The fields that exports know by another name."""
         return {
             "valid": "real",
             "scene_index": "leader",
@@ -51,6 +52,7 @@ class Neighbours(NamedTuple):
 
     @property
     def exported_names(self) -> dict[str, str]:
+        """The fields that exports know by another name."""
         return {"attributes": "traits"}
 
 
@@ -63,6 +65,7 @@ class MapPieces(NamedTuple):
 
     @property
     def exported_names(self) -> dict[str, str]:
+        """The fields that exports know by another name."""
         return {"attributes": "traits"}
 
 
@@ -77,6 +80,7 @@ class Targets(NamedTuple):
 
     @property
     def exported_names(self) -> dict[str, str]:
+        """The fields that exports know by another name."""
         return {"scene_index": "leader"}
 
 

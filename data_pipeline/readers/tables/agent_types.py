@@ -33,8 +33,14 @@ _KNOWN = {
     "": AgentType.UNKNOWN,
 }
 _TELLING = (  # of several words in a name, the first of these decides: `vehicle.bus` is a bus
-    *(AgentType.MOTORCYCLIST, AgentType.CYCLIST, AgentType.BUS, AgentType.VEHICLE, AgentType.PEDESTRIAN),
-    *(AgentType.CONSTRUCTION, AgentType.STATIC, AgentType.UNKNOWN),
+    AgentType.MOTORCYCLIST,
+    AgentType.CYCLIST,
+    AgentType.BUS,
+    AgentType.VEHICLE,
+    AgentType.PEDESTRIAN,
+    AgentType.CONSTRUCTION,
+    AgentType.STATIC,
+    AgentType.UNKNOWN,
 )
 
 log = logging.getLogger("jaxmotion")
@@ -64,7 +70,9 @@ def agent_types(source: object, labels: Labels, meanings: Mapping[str, str], oth
         unknown = [name[:40] for name, kind in zip(labels.values, kinds, strict=True) if kind is None]
         log.warning(
             "%s: %d name(s) of types count as unknown: %s. Say what they are, as in --types NAME=car.",
-            *(source, len(unknown), ", ".join(map(repr, unknown[:8]))),
+            source,
+            len(unknown),
+            ", ".join(map(repr, unknown[:8])),
         )
     other = AgentType.UNKNOWN if other is None else other
     return np.array([other if kind is None else kind for kind in kinds], np.int8)[labels.rows]

@@ -38,7 +38,9 @@ def recordings(table: Table, seconds: np.ndarray) -> tuple[Labels, np.ndarray]:
         log.warning(
             "%s: rows with different values of %s run at the same time, and are read as one recording. If they are "
             "several, give --columns scene=%s. If they are one, give --columns scene=.",
-            *(table.path, name, name),
+            table.path,
+            name,
+            name,
         )
     return scenes, seconds
 
