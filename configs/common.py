@@ -58,7 +58,7 @@ FINETUNE = {
 }
 
 # For a model that will run behind a tracker: docs/trackers.md.
-TRACKER = {"train.faults": 0.7}
+TRACKER = {"train.faults": 0.35}
 
 RANGES: Ranges = {
     "seed": Range(lambda seed: 0 <= seed < 2**31, "a number below 2**31, and 0 or more"),
