@@ -72,12 +72,12 @@ def ellipses(
     xp = spread.__array_namespace__()
     handicaps = _handicaps(spread, probabilities)
     low = xp.zeros_like(handicaps[:, :1])
-    high = xp.minimum(2 * (surprise + 4) + handicaps.max(axis=1, keepdims=True), 2 * (surprise + 4) / _LEAST_SHARE)
+    width = xp.minimum(2 * (surprise + 4) + handicaps.max(axis=1, keepdims=True), 2 * (surprise + 4) / _LEAST_SHARE)
     for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        enough = _surprise(_radii(middle, handicaps), probabilities)[:, None] >= surprise
-        low, high = xp.where(enough, low, middle), xp.where(enough, middle, high)
-    return xp.concat([spread[..., :2] * _radii(high, handicaps)[..., None], spread[..., 2:]], axis=-1)
+        width = width / 2
+        low = low + width * (_surprise(_radii(low + width, handicaps), probabilities) < surprise)[:, None]
+    radii = _radii(low + width, handicaps)
+    return xp.stack([spread[..., 0] * radii, spread[..., 1] * radii, spread[..., 2]], axis=-1)
 
 
 def usual_spread(seconds: Float[np.ndarray, "steps"], speeds: Any) -> Float[np.ndarray, "agents modes steps 2"]:

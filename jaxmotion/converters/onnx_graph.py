@@ -42,6 +42,7 @@ class Graph:
         self._outputs: list[onnx.ValueInfoProto] = []
         self._constants: dict[tuple[Any, ...], Value] = {}
         self._arrays: dict[str, np.ndarray] = {}
+        self._unshaped: dict[str, Value] = {}  # what each Reshape took
         self._nodes: list[onnx.NodeProto] = []
 
     def input(self, name: str, like: Any) -> Value:
@@ -91,8 +92,12 @@ class Graph:
         return Value(f"{first.name}_second", first.shape, dtype)
 
     def elementwise(self, operator: str, *inputs: Value, dtype: np.dtype | None = None) -> Value:
-        """An operator that broadcasts its inputs against each other."""
-        return self.node(operator, inputs, np.broadcast_shapes(*(value.shape for value in inputs)), dtype)
+        """An operator that broadcasts its inputs against each other. ONNX Runtime is slow if the last axis is 1."""
+        shape = np.broadcast_shapes(*(value.shape for value in inputs))
+        if len(shape) > 1 and shape[-1] == 1:
+            inner = self.elementwise(operator, *(self.reshape(x, x.shape[:-1]) for x in inputs), dtype=dtype)
+            return self.reshape(inner, shape)
+        return self.node(operator, inputs, shape, dtype)
 
     def cast(self, value: Value, dtype: np.dtype) -> Value:
         """The value in another type."""
@@ -103,14 +108,17 @@ class Graph:
         return self.node("Cast", [value], value.shape, dtype, to=helper.np_dtype_to_tensor_dtype(dtype))
 
     def reshape(self, value: Value, shape: Sequence[int]) -> Value:
-        """The value in another shape of the same size."""
+        """The value in another shape of the same size. Reshapes in a row become one."""
+        value = self._unshaped.get(value.name, value) if value.shape != tuple(shape) else value
         if value.shape == tuple(shape):
             return value
         if not math.prod(shape):
             return self.constant(np.zeros(shape), value.dtype)
         if (array := self.known(value)) is not None:
             return self.constant(array.reshape(shape), value.dtype)
-        return self.node("Reshape", [value, list(shape)], shape)
+        reshaped = self.node("Reshape", [value, list(shape)], shape)
+        self._unshaped[reshaped.name] = value
+        return reshaped
 
     def transpose(self, value: Value, order: Sequence[int]) -> Value:
         """The value with its axes in this order."""

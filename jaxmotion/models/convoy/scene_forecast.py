@@ -40,18 +40,25 @@ def scene_forecast(model: Model, builder: ConvoyGraphBuilder, scene: SceneArrays
     graph, axis = scene_graph(scene, builder)
     output = model(graph, Dropout())
 
+    cos, sin = jnp.unstack(axis[:, None, None], axis=-1)
+    origin_x, origin_y = jnp.unstack(jnp.asarray(scene.positions)[:, None, -1:], axis=-1)
+
     def futures(own: Output | WorldOutput, turns: Array | None = None) -> Futures:
-        moves = plane.out_of_frames(jnp.asarray(own.positions), axis)
-        velocities = jnp.zeros_like(moves)
-        if moves.shape[2] > 1:
-            velocities = jnp.asarray(jnp.gradient(moves, builder.spec.step_seconds, axis=2))
+        """x and y stay apart until the end, since ONNX Runtime is slow along an axis of length 2."""
+        ahead, left = jnp.unstack(own.positions, axis=-1)
+        x, y = cos * ahead - sin * left, sin * ahead + cos * left
+        vx, vy = (_rates(part, builder.spec.step_seconds) for part in (x, y))
         if turns is None:
-            last_move = latest(plane.length(velocities) > STANDING)[..., None]
-            moving = jnp.take_along_axis(velocities, jnp.maximum(last_move, 0), axis=2, mode="clip")
-            directions = jnp.where(last_move < 0, axis[:, None, None], moving)
+            last_move = latest(vx * vx + vy * vy > STANDING**2)
+            moving = jnp.take_along_axis(jnp.arctan2(vy, vx), last_move, 2, mode="clip", wrap_negative_indices=False)
+            headings = jnp.where(last_move < 0, jnp.arctan2(sin, cos), moving)
         else:
-            directions = plane.out_of_frames(plane.from_angles(turns), axis)
-        trajectories = moves + scene.positions[:, None, -1:]
-        return Futures(trajectories, jax.nn.softmax(own.logits), velocities, plane.angle(directions), own.path_scales)
+            headings = plane.angle(plane.out_of_frames(plane.from_angles(turns), axis))
+        trajectories = jnp.stack([x + origin_x, y + origin_y], axis=-1)
+        return Futures(trajectories, jax.nn.softmax(own.logits), jnp.stack([vx, vy], -1), headings, own.path_scales)
 
     return SceneForecast(futures(output), output.worlds and futures(output.worlds, output.worlds.headings), axis)
+
+
+def _rates(values: Float[Array, "agents modes steps"], step_seconds: float) -> Float[Array, "agents modes steps"]:
+    return jnp.asarray(jnp.gradient(values, step_seconds, axis=2)) if values.shape[2] > 1 else jnp.zeros_like(values)
