@@ -1,4 +1,4 @@
-"""Simulates traffic with SUMO, and writes it as a store to train on. It needs: pip install 'jaxmotion[sumo]'
+"""Simulates traffic with SUMO, and writes it as a store to train on. It needs: pip install ".[sumo]"
 
 If it is interrupted, the same command goes on from there.
 

@@ -25,7 +25,7 @@ def home() -> Path:
     """The folder of the package `eclipse-sumo`. Importing it would change the environment."""
     found = importlib.util.find_spec("sumo")
     if found is None or found.origin is None or not (Path(found.origin).parent / "bin").is_dir():
-        raise InputError("Generating scenes needs SUMO. Install it with: pip install 'jaxmotion[sumo]'")
+        raise InputError('Generating scenes needs SUMO. In the checkout, run: pip install ".[sumo]"')
     return Path(found.origin).parent
 
 

@@ -49,6 +49,13 @@ def test_the_export_forecasts_as_it_did(stored):
     assert_as_released(jaxmotion.load(stored / "export"), jaxmotion.read_scene(stored / "store"), 0)
 
 
+def test_its_standalone_export_of_version_4_forecasts_as_the_run_did(stored):
+    pytest.importorskip("onnxruntime")
+    model = jaxmotion.load(STORED.with_name("version-4") / "export")
+    for number, scene in enumerate(jaxmotion.read_scenes(stored / "store")):
+        assert_as_released(model, scene, number)
+
+
 @pytest.mark.slow
 def test_the_run_resumes_with_the_losses_that_it_would_have_had(stored):
     flags = (STORED / "flags.txt").read_text().split()

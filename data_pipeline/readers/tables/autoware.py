@@ -105,7 +105,7 @@ def typestore() -> Any:
     try:
         from rosbags import typesys
     except ImportError:
-        raise InputError("ROS 2 bags need the package rosbags. Install it: pip install 'jaxmotion[ros]'.") from None
+        raise InputError('ROS 2 bags need the package rosbags. In the checkout, run: pip install ".[ros]"') from None
     store = typesys.get_typestore(typesys.Stores.ROS2_HUMBLE)
     for name, fields in _FIELDS.items():
         store.register(typesys.get_types_from_msg("\n".join(fields), f"{PACKAGE}/{name}"))

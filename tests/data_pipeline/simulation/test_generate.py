@@ -158,5 +158,5 @@ def test_the_extra_is_named_when_sumo_is_missing(tmp_path, capsys, monkeypatch):
     find = importlib.util.find_spec
     monkeypatch.setattr(importlib.util, "find_spec", lambda name, *rest: None if name == "sumo" else find(name, *rest))
     assert command("generate", "--data", tmp_path / "data", "--scenes", 10) == 2
-    assert "jaxmotion[sumo]" in capsys.readouterr().err
+    assert ".[sumo]" in capsys.readouterr().err
     assert not (tmp_path / "data").exists()
