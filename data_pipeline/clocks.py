@@ -76,6 +76,11 @@ def cut_short(spec: DatasetSpec, seconds: float) -> DatasetSpec:
     return dataclasses.replace(spec, future_steps=min(steps, spec.future_steps))
 
 
+def lasting(spec: DatasetSpec, seconds: float) -> DatasetSpec:
+    """With as many future steps as fit into `seconds`, which may be more than it has."""
+    return cut_short(dataclasses.replace(spec, future_steps=10**9), seconds)
+
+
 def shortened(scene: Scene, seconds: float) -> Scene:
     """Without its future beyond these seconds."""
     return resampled(scene, cut_short(scene.spec, seconds))

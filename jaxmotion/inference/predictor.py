@@ -205,7 +205,7 @@ class Predictor:
             horizon = clocks.horizon(self.spec) if horizon is None else horizon
             _require_number("step", step, 1e-3, clocks.horizon(self.spec) + 1e-9, "of seconds, such as 0.1")
             _require_number("horizon", horizon, step, 1e6, "of seconds, of at least one step")
-            answers = clocks.cut_short(dataclasses.replace(answers, future_steps=10**9, step_seconds=step), horizon)
+            answers = clocks.lasting(dataclasses.replace(answers, step_seconds=step), horizon)
             require_horizon(self.spec, answers)
         tracks = LiveTracks(self.spec, lanes, origin, coast)
         ready = _on_any_clock([member.forecaster.precompiled(largest) for member in self.members])

@@ -27,7 +27,7 @@ from jaxmotion.models.convoy.closed_loop import Driven, drive
 from jaxmotion.models.weights import Architecture, Params
 from jaxmotion.ops import precision
 
-_STRIDE_SECONDS = 1.0  # between two forecasts. With less, small errors add up and more agents leave their lanes
+_STRIDE_SECONDS = 1.0  # between two forecasts
 _ON_LANES = (AgentType.VEHICLE, AgentType.BUS, AgentType.MOTORCYCLIST, AgentType.UNKNOWN)
 # A lane leaves the map if no lane runs its way within `_EMPTY` metres of the point that lies `_BEYOND` its end.
 _BEYOND, _EMPTY = 5.0, 4.0
@@ -60,7 +60,7 @@ class Rollouts:
 
     def __call__(self, scene: Scene, seconds: float, samples: int, given: Given | None, seed: int) -> Forecast:
         spec = self._builder.spec
-        answers = clocks.cut_short(dataclasses.replace(scene.spec, future_steps=10**9), seconds)
+        answers = clocks.lasting(scene.spec, seconds)
         plans = checked_plans(scene, given, answers)
         turns = math.ceil(clocks.horizon(answers) / (self._stride * spec.step_seconds) - 1e-6)
         whole = dataclasses.replace(spec, future_steps=turns * self._stride + spec.future_steps)

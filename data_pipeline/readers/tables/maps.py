@@ -9,7 +9,7 @@ from data_pipeline.errors import InputError
 from data_pipeline.readers import lanelet2, utm
 from data_pipeline.readers.lanelet2 import LaneletMap as Map
 from data_pipeline.readers.tables import frames
-from data_pipeline.readers.tables.lane_table import read_lanes
+from data_pipeline.readers.tables.lane_table import LaneTable, read_lanes
 from data_pipeline.readers.tables.options import TableOptions
 from data_pipeline.readers.tables.rows import Recording
 from data_pipeline.readers.tables.track_columns import DEGREES, PIXELS
@@ -27,7 +27,11 @@ def read_maps_for(frame_of: Mapping[str, frames.Frame], path: Path | None) -> di
         return dict.fromkeys(frame_of, bare(Lanes.empty()))
     if lanelet2.recognises(path):
         return {name: lanelet2.load_map(path, frame.origin, frame.utm_origin) for name, frame in frame_of.items()}
-    lanes, unit, _ = read_lanes(path)
+    return _maps_of_table(frame_of, path, read_lanes(path))
+
+
+def _maps_of_table(frame_of: Mapping[str, frames.Frame], path: Path, table: LaneTable) -> dict[str, Map]:
+    lanes, unit, _ = table
 
     @functools.cache
     def in_metres(scene: str | None, frame: frames.Frame) -> Map:
@@ -49,11 +53,13 @@ def read_maps_for(frame_of: Mapping[str, frames.Frame], path: Path | None) -> di
 
 def read_whole_map(path: Path, origin: tuple[float, float] | None) -> tuple[Map, list[str]]:
     """For a stream's frames. It also gives what the file calls each lane."""
-    (whole,) = read_maps_for({"stream": frames.Frame(origin=origin)}, path).values()
+    frame_of = {"stream": frames.Frame(origin=origin)}
     if lanelet2.recognises(path):
+        (whole,) = read_maps_for(frame_of, path).values()
         return whole, [*map(str, whole.lanes.ids)]
-    names = read_lanes(path).names
-    return whole, [names[lane] for lane in whole.lanes.ids]
+    table = read_lanes(path)
+    (whole,) = _maps_of_table(frame_of, path, table).values()
+    return whole, [table.names[lane] for lane in whole.lanes.ids]
 
 
 def with_lines(scene: Scene, whole: Map) -> Scene:
