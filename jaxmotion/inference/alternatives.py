@@ -17,7 +17,7 @@ from data_pipeline.scene import DatasetSpec, Scene
 from jaxmotion import regions
 from jaxmotion.forecast import Forecast, Output
 from jaxmotion.inference.any_clock import forecast_on_clock, on_clock, plan_on_clock
-from jaxmotion.inference.single_scene import SceneForecaster
+from jaxmotion.inference.single_scene import GraphForecaster, SceneForecaster
 from jaxmotion.inference.sizes import latest_sizes
 
 # Models in which an agent's modes depend only on its own row of a ConvoyGraph and on its neighbours' plans.
@@ -50,6 +50,8 @@ def forecast_under(
         raise InputError(
             f"{model} can't be given a plan, so it gives no risk. Use pretrained:convoy, or a run of convoy."
         )
+    if not isinstance(forecaster, GraphForecaster):
+        raise InputError("This is a standalone export, which only forecasts. Load its run for a plan's risk.")
     scene = on_clock(scene, forecaster.spec)
     graph, frames = builder(scene)
     if track not in frames.tracks:
@@ -108,7 +110,7 @@ def _rows_of(graph: ConvoyGraph, rows: Int[np.ndarray, "kept"]) -> ConvoyGraph:
     return kept._replace(neighbours=neighbours)
 
 
-def _run(forecaster: SceneForecaster, scene: Scene, whole: Graph, graphs: list[Graph], counts: list[int]) -> Output:
+def _run(forecaster: GraphForecaster, scene: Scene, whole: Graph, graphs: list[Graph], counts: list[int]) -> Output:
     """The rows of all the graphs. The shapes are those of `forecast`, which streams and exports have compiled."""
     room = np.maximum(forecaster.bucket_for(scene, graph_size(whole)), forecaster.buckets[-1])
     sizes = np.array([graph_size(graph) for graph in graphs])

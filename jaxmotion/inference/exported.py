@@ -18,7 +18,7 @@ from data_pipeline.graphs.builders import BUILDERS
 from data_pipeline.scene import DatasetSpec, Scene
 from data_pipeline.system import files, plugins
 from jaxmotion.forecast import LaneUse, Output, WorldOutput
-from jaxmotion.inference.single_scene import SceneForecaster
+from jaxmotion.inference.single_scene import GraphForecaster
 from jaxmotion.runs.peek import EXPORT_MANIFEST as MANIFEST
 from jaxmotion.runs.peek import STANDALONE
 
@@ -92,7 +92,7 @@ class ExportFolder:
         return InputError(f"{self.path} is damaged: {fault}. Copy or export it again.")
 
 
-class Export(SceneForecaster):
+class Export(GraphForecaster):
     """Forecasts one scene at a time with an export's programs, which a subclass opens.
 
     Raises Unreadable if the first program can't be run. One converter wrote them all.

@@ -20,13 +20,13 @@ from data_pipeline.scene import Scene, Scenes
 from data_pipeline.system.progress import scene_bar
 from jaxmotion import models
 from jaxmotion.forecast import AGENT_CHOICES, Forecast, Output
-from jaxmotion.inference.single_scene import Result, SceneForecaster
+from jaxmotion.inference.single_scene import GraphForecaster, Result
 from jaxmotion.models.weights import Architecture, Params
 from jaxmotion.ops.dropout import Dropout
 from jaxmotion.runtime import cluster, mesh
 
 
-class Forecaster(SceneForecaster):
+class Forecaster(GraphForecaster):
     """Forecasts with a network and its weights: one scene in a shape bucket, or many scenes in packs.
 
     `typical_size` is that of a training scene's graph. Shapes follow it, and not the scenes at hand, so that

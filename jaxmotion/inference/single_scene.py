@@ -20,20 +20,47 @@ Result = TypeVar("Result")
 
 
 class SceneForecaster(abc.ABC):
+    """Anything that forecasts scenes on its own clock: a run, or an export of any kind."""
+
     spec: DatasetSpec
     builder: GraphBuilder
     focal_only: bool  # whether a pass forecasts the focal agent alone
+
+    @abc.abstractmethod
+    def forecast_one(self, scene: Scene, agents: str = "all", plans: Mapping[str, Any] | None = None) -> Forecast:
+        """For a scene and checked plans on the model's clock. `AnyClock` takes any other."""
+
+    def map(self, scenes: Scenes, keep: Callable[[Scene, Forecast], Result], agents: str = "all") -> Iterator[Result]:
+        """`keep` of each scene and its forecast, which covers at least these agents, once each and in order."""
+        for scene in (scenes[index] for index in range(len(scenes))):
+            yield keep(scene, self.forecast_one(scene, agents))
+
+    def forecast(self, scenes: Scenes, agents: str = "all") -> Iterator[Forecast]:
+        return self.map(scenes, lambda scene, forecast: forecast.select(scene, agents), agents)
+
+    def compile_ahead(self) -> None:  # noqa: B027 (not every forecaster compiles)
+        """Compiles now what forecasts would otherwise wait for."""
+
+    def precompiled(self, largest: float) -> "SceneForecaster":
+        """One that will never compile, and so refuses a scene of more than `largest` typical ones."""
+        self.compile_ahead()
+        return self
+
+
+class GraphForecaster(SceneForecaster):
+    """Builds a scene's graph in NumPy, pads it to the shape of a bucket, and runs a network on it."""
+
     buckets: list[Budgets]
 
     @abc.abstractmethod
-    def bucket_for(self, scene: Scene, size: Budgets) -> Budgets: ...
+    def bucket_for(self, scene: Scene, size: Budgets) -> Budgets:
+        """The shape in which a graph of this size runs."""
 
     @abc.abstractmethod
     def run(self, pack: Graph) -> Output:
         """A pack of one graph, with the result on the host."""
 
     def forecast_one(self, scene: Scene, agents: str = "all", plans: Mapping[str, Any] | None = None) -> Forecast:
-        """For a scene and checked plans on the model's clock. `AnyClock` takes any other."""
         if plans and self.focal_only:
             raise InputError("This model forecasts one agent at a time. Leave `given` out, or use a run of convoy.")
         each = scene.agents(AGENT_CHOICES[agents])
@@ -46,14 +73,6 @@ class SceneForecaster(abc.ABC):
             parts.append(Forecast.of(scene, frames, output, slice(len(frames.tracks))))
         return Forecast.join(parts).select(scene, agents)
 
-    def map(self, scenes: Scenes, keep: Callable[[Scene, Forecast], Result], agents: str = "all") -> Iterator[Result]:
-        """`keep` of each scene and its forecast, which covers at least these agents, once each and in order."""
-        for scene in (scenes[index] for index in range(len(scenes))):
-            yield keep(scene, self.forecast_one(scene, agents))
-
-    def forecast(self, scenes: Scenes, agents: str = "all") -> Iterator[Forecast]:
-        return self.map(scenes, lambda scene, forecast: forecast.select(scene, agents), agents)
-
     def padded(self, graph: Graph, bucket: Budgets) -> Graph:
         return pack_graphs([[graph]], bucket, self.builder.references, graph)
 
@@ -65,8 +84,3 @@ class SceneForecaster(abc.ABC):
     def compile_ahead(self) -> None:
         for bucket in self.buckets:
             self.run(self.blank(bucket))
-
-    def precompiled(self, largest: float) -> "SceneForecaster":
-        """One that will never compile, and so refuses a scene of more than `largest` typical ones."""
-        self.compile_ahead()
-        return self

@@ -1,7 +1,7 @@
 """Forecasts with a standalone export, whose program builds its own graph. It does not import JAX."""
 
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 from data_pipeline import clocks
 from data_pipeline.errors import InputError
@@ -23,7 +23,6 @@ class StandaloneExport(SceneForecaster):
     def __init__(self, stored: ExportFolder):
         self.folder = stored.path
         self.focal_only = False
-        self.buckets = []
         with stored.manifest() as manifest:
             self.model = manifest["model"]
             self.step = manifest["step"]
@@ -53,8 +52,3 @@ class StandaloneExport(SceneForecaster):
 
         worlds = forecast("worlds.", joint=True) if "worlds.trajectories" in outputs else None
         return forecast("", worlds=worlds).select(scene, agents)
-
-    def run(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError(f"{self.folder} is a standalone export, which only forecasts. Load its run for this.")
-
-    bucket_for = run

@@ -65,6 +65,12 @@ def test_it_gives_the_runs_forecasts_at_utm_coordinates_and_with_a_plan(pretrain
                 np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=2e-3, rtol=0, err_msg=name)
 
 
+def test_it_gives_no_risk(pretrained_export):
+    scene = sample_scenes()[0]
+    with pytest.raises(jaxmotion.InputError, match="standalone export, which only forecasts"):
+        jaxmotion.load(pretrained_export).risk(scene, scene.tracks.ids[scene.focal], scene.future[[scene.focal]])
+
+
 def test_tracks_of_two_positions_do_not_magnify_rounding(pretrained, pretrained_export):
     random = np.random.default_rng(0)
     positions = np.full((20, 20, 2), np.nan)
