@@ -27,5 +27,4 @@ class GRU(nnx.Module):
 
     def with_constant_input(self, start: State, x: Float[Array, "rows inputs"], steps: int) -> States:
         """The state after each of `steps` steps that all have the input x, as in a decoder."""
-        projected = jnp.broadcast_to(self.from_input(x), (steps, len(x), 3 * start.shape[1]))
-        return gru_states(start, projected, self.from_state.affine, jnp.ones((steps, len(x)), bool))
+        return gru_states(start, self.from_input(x), self.from_state.affine, jnp.ones((steps, len(x)), bool))

@@ -35,8 +35,10 @@ def _forward(a: Array, b: Array) -> tuple[Array, tuple[Array, Array]]:
 
 def _backward(operands: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
     a, b = operands
-    narrower = a.shape[-1] <= cotangent.shape[-1]
-    return cotangent @ b.mT, transposed(a) @ cotangent if narrower else (transposed(cotangent) @ a).mT
+    if a.shape[-1] <= cotangent.shape[-1]:  # the narrower side is copied
+        return cotangent @ b.mT, transposed(a) @ cotangent
+    # Without the barrier, the compiler swaps the sides to save the last transpose, and loses the quick kernel.
+    return cotangent @ b.mT, jax.lax.optimization_barrier(transposed(cotangent) @ a).mT
 
 
 _product.defvjp(_forward, _backward)

@@ -20,15 +20,16 @@ def gru_states(start: State, from_inputs: Gates, from_state: Affine, present: Bo
     """The state after each step. A row keeps its state through a step at which it is not present.
 
     Args:
-        from_inputs: the input's Linear at each step, [steps, rows, 3 * width].
+        from_inputs: the input's Linear at each step, [steps, rows, 3 * width]; or at all steps, [rows, 3 * width].
         from_state: the state's Linear.
     """
+    constant = from_inputs.ndim == 2  # it stays out of the loop's rows, whose slices a CPU doesn't vectorise
 
     def advance(state: State, step: tuple[Gates, Array]) -> tuple[State, State]:
-        state = _updated(state, _linear(state, from_state), *step)
+        state = _updated(state, _linear(state, from_state), from_inputs if constant else step[0], step[1])
         return state, state
 
-    return loops.scan(advance, start, (from_inputs, present))[1]
+    return loops.scan(advance, start, (None if constant else from_inputs, present))[1]
 
 
 def _linear(state: Array, from_state: Affine) -> Gates:
@@ -58,7 +59,7 @@ def _backward(kept: Any, cotangents: States) -> tuple[State, Gates, Affine, None
         direct, through_gates = jax.vjp(lambda state, own: _updated(state, own, *others), state, own)[1](whole)
         return direct + matmul(through_gates, from_state.weight.T), whole
 
-    steps = cotangents, before, own, from_inputs, present
+    steps = cotangents, before, own, jnp.broadcast_to(from_inputs, own.shape), present
     of_start, wholes = loops.scan(step_back, jnp.zeros_like(before[0]), steps, reverse=True)
     of_own, of_inputs = jax.vjp(lambda own, inputs: _updated(before, own, inputs, present), own, from_inputs)[1](wholes)
     return of_start, of_inputs, to_weights(of_own)[0], None

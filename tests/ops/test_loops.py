@@ -51,6 +51,16 @@ def test_a_gru_equals_its_equations(unrolled):
         )
 
 
+def test_a_grus_constant_input_is_that_of_every_step():
+    def states(state, from_inputs, *weights):
+        return gru_states(state, from_inputs, Affine(*weights), np.ones((3, 2), bool))
+
+    def repeated(state, from_input, *weights):
+        return states(state, jnp.stack([from_input] * 3), *weights)
+
+    assert_same_with_gradients(states, repeated, drawn((2, 4), (2, 12), (4, 12), 12))
+
+
 def test_unrolled_loops_leave_no_loop():
     def program(x):
         return loops.scan(lambda total, row: (total + row, total), x[0], loops.map_rows(jnp.cumsum, x))[1]
