@@ -11,6 +11,7 @@ from . import hivt_64
 from .common import Variants, finish, switches_off
 from .ranges import NOT_NEGATIVE, Ranges, each
 
+_UNCAPPED = {"graph.uncapped_selection": True, "model.normalise_scores": True}
 _ONE_STAGE = {"graph.second_stage": False}
 _AS_HIVT = {**_ONE_STAGE, "graph.near_lane_radius": 0.0, "graph.near_agent_radius": 50.0}
 
@@ -22,7 +23,9 @@ VARIANTS: Variants = {
     "raw_features": {**_AS_HIVT, "graph.extended": False},
     # Table IV
     "selection": {"graph.lane_budget": 0.5},
-    "uncapped_selection": {"graph.uncapped_selection": True, "model.normalise_scores": True},
+    "uncapped_selection": _UNCAPPED,
+    # Ours: the scores also learn which lanelets lie along the true path
+    "taught_selection": {**_UNCAPPED, "model.lanelet_loss": 0.3},
     # After `quick`: the lanes that selection chooses among
     "all_lanes": {"graph.most_lane_vectors": 0, "graph.most_near_lane_vectors": 0},
     # Where the default departs from the paper, or leaves scored agents untrained
@@ -42,7 +45,7 @@ RANGES: Ranges = {
     **each(NOT_NEGATIVE, "graph", "near_agent_radius near_lane_radius least_interval least_travel"),
     "graph.most_near_lane_vectors": NOT_NEGATIVE,
     "graph.lane_budget": NOT_NEGATIVE,
-    "model.lanelet_threshold": NOT_NEGATIVE,
+    **each(NOT_NEGATIVE, "model", "lanelet_threshold lanelet_loss"),
 }
 
 
@@ -76,5 +79,6 @@ def get_config(variants: str = "") -> ConfigDict:
     model.lanelet_threshold = 0.75  # of the receiver's mean score
     model.weigh_by_lanelet = True  # equation 27
     model.normalise_scores = False  # whether those scores are first divided by their mean
+    model.lanelet_loss = 0.0  # the weight of our loss for those scores, which the paper doesn't have
     model.printed_loss = False  # equations 23 to 25 as printed, with sums where HiVT has means
     return finish(config, variants, VARIANTS, quick=QUICK)

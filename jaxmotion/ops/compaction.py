@@ -20,7 +20,7 @@ class Compacted(NamedTuple):
 
 
 def compact(
-    scores: Float[Array, "tiles width"],
+    scores: Float[Array, "tiles width"] | None,
     sizes: Int[Array, "tiles width"],
     receivers: Int[Array, "tiles"],
     room: Int[Array, "receivers"],
@@ -31,8 +31,12 @@ def compact(
     `scores` and `sizes` describe the groups, and a group of size 0 is not wanted. A receiver takes whole groups, the
     highest score first, until one doesn't fit its `room`. `receivers` ascend, and their rooms lie end to end in the
     slots. No receiver's result depends on another's, so it doesn't depend on the pack either.
+
+    Without scores, groups are taken in their order, which is far quicker.
     """
-    rank, place = jnp.divmod(_sum_over_better(scores, sizes + _ONE_GROUP * (sizes > 0), receivers), _ONE_GROUP)
+    values = sizes + _ONE_GROUP * (sizes > 0)
+    before = _sum_over_earlier(values, receivers) if scores is None else _sum_over_better(scores, values, receivers)
+    rank, place = jnp.divmod(before, _ONE_GROUP)
     fits = (sizes > 0) & (place + sizes <= room[receivers, None])
     first_slot = jnp.where(fits, (jnp.cumsum(room) - room)[receivers, None] + place, slots).reshape(-1)
     starting = jnp.full(slots, -1).at[first_slot].set(jnp.arange(sizes.size), mode="drop")
@@ -41,6 +45,13 @@ def compact(
     member = jnp.arange(slots) - start
     mask = (group >= 0) & (member < sizes.reshape(-1)[group])
     return Compacted(group * mask, member * mask, mask, jnp.where(fits, rank, -1))
+
+
+def _sum_over_earlier(values: Int[Array, "tiles width"], receivers: Int[Array, "tiles"]) -> Int[Array, "tiles width"]:
+    """Of the values of the same receiver's earlier groups. If the running sum overflows, its differences hold."""
+    running = jnp.cumsum(values).reshape(values.shape) - values
+    first_tile = jax.lax.cummax(jnp.arange(len(receivers)) * (receivers != jnp.roll(receivers, 1)))
+    return running - running[first_tile, :1]
 
 
 def _sum_over_better(

@@ -10,6 +10,7 @@ from jaxmotion import models
 from jaxmotion.display import scene_plot
 from jaxmotion.forecast import Output
 from jaxmotion.inference.packed import Forecaster
+from jaxmotion.models.tsgn import lanelet_loss
 from jaxmotion.ops.compaction import compact
 from jaxmotion.runs.config import load_config
 from tests.helpers import SPEC, Network, assert_same_forecasts, command, edges_of, hand_scene, train
@@ -145,6 +146,24 @@ def test_uncapped_selection_starts_as_the_model_that_it_is_added_to(scenes):
     assert_same_forecasts(selecting.forecast(scenes[0]), plain.forecast(scenes[0]), atol=0.02)
 
 
+def test_the_lanelet_loss_wants_the_lanelets_along_the_true_path():
+    # The agent goes north at 10 m/s. The lanes lie on its path, 3.125 m beside it, and 25 m behind it.
+    lanes = [[(0, 10), (0, 20)], [(3.125, 5), (3.125, 15), (3.125, 25)], [(0, -35), (0, -25)]]
+    graph = build("tsgn:taught_selection", hand_scene({"ego": {t: (0, t - 19) for t in range(50)}}, lanes))
+    equal = np.full((*graph.lanelets.mask.shape, 2), 1 / 3)
+    now = lanelet_loss.Scored(equal, graph.lanelets, graph.agents.poses[:, -1:], 50.0)
+    nearness = np.array([1, 1 / 2, 1 / 65])
+    assert_close(lanelet_loss.wanted_scores(now, graph.targets)[graph.lanelets.mask], nearness / nearness.sum())
+    assert_close(lanelet_loss.cross_entropy(now, graph.targets), np.log(3))
+
+    # At step 0 only the last lane starts within 20 m, and at step 10 only the other two do.
+    earlier = lanelet_loss.Scored(None, graph.near_lanelets, graph.agents.poses, 20.0)
+    wanted = graph.near_lanelets._replace(features=lanelet_loss.wanted_scores(earlier, graph.targets))
+    assert_close(edges_of(wanted, 0), [1])
+    nearness = np.array([1, 1 / (1 + 2.5**2)])
+    assert_close(edges_of(wanted, 10), nearness / nearness.sum())
+
+
 def test_compaction_takes_the_best_groups_until_one_does_not_fit():
     scores, sizes = np.array([[0.1, 0.5], [0.3, 0], [0.9, 0.2]]), np.array([[1, 2], [3, 0], [0, 2]])
     kept = compact(scores, sizes, receivers=np.array([0, 0, 2]), room=np.array([4, 0, 2]), slots=8)
@@ -162,6 +181,15 @@ def test_compaction_ranks_as_a_stable_sort_does(seed):
     for receiver in range(3):
         wanted = (receivers[:, None] == receiver) & (sizes > 0)
         assert rank[wanted].tolist() == np.argsort(np.argsort(-scores[wanted], kind="stable")).tolist()
+
+
+@pytest.mark.parametrize("tiles", [12, 4000])  # the second overflows the running sum
+def test_compaction_without_scores_is_that_of_equal_scores(tiles):
+    random = np.random.default_rng(tiles)
+    sizes, receivers = random.integers(0, 9, (tiles, 4)), np.sort(random.integers(0, tiles // 3, tiles))
+    room = random.integers(0, 60, tiles // 3)
+    found, expected = (compact(s, sizes, receivers, room, room.sum()) for s in (None, np.zeros(sizes.shape)))
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from jaxmotion.layers.temporal import Steps, TemporalEncoder
 from jaxmotion.models import laplace
 from jaxmotion.models.base import Terms, ramped
 from jaxmotion.models.distance import LaplaceOrDistanceModel
+from jaxmotion.models.tsgn.lanelet_loss import Scored, cross_entropy
 from jaxmotion.models.tsgn.selection import LaneletSelection, Selected
 from jaxmotion.ops.dropout import Dropout
 
@@ -79,6 +80,8 @@ class TSGN(LaplaceOrDistanceModel):
         self.by_endpoint = model.winner_by_endpoint
         self.distance_loss = model.distance_loss
         self.printed_loss = model.printed_loss and not model.distance_loss
+        self.lanelet_weight = model.lanelet_loss if selects else 0.0
+        self.radii = graph.near_lane_radius, graph.radius
 
         self.motion = MotionEncoder(agent, spec.observed_steps, width, rngs, of_agents, agent_units)  # equation 15
         self.neighbour_embedding = Embedding([neighbour], width, rngs, of_agents, neighbour_units)  # 16
@@ -94,7 +97,7 @@ class TSGN(LaplaceOrDistanceModel):
         self.global_interactor = GlobalInteractor([pair], model, rngs, pair_units)  # 20
         self.decoder = GRUDecoder(model, spec.future_steps, rngs)
         self.selection_1 = (
-            LaneletSelection(config, NEAR_ROOM_TILE, rngs, lane_units) if selects and early_lanes else None
+            LaneletSelection(config, NEAR_ROOM_TILE, rngs, lane_units, shown=False) if selects and early_lanes else None
         )
         self.selection_2 = LaneletSelection(config, ROOM_TILE, rngs, lane_units) if selects else None
 
@@ -102,43 +105,55 @@ class TSGN(LaplaceOrDistanceModel):
         present = graph.agents.present
         steps = self.motion(graph.agents.motion, present, graph.agents.categories)
         steps = self.agent_agent_1(steps, graph.near_neighbours, self.neighbour_embedding, dropout)
-        steps, early_use = self.lanes_at_each_step(steps, graph, dropout)
+        steps, early = self.lanes_at_each_step(steps, graph, dropout)
         if self.temporal_1 and self.agent_agent_2:
             steps = self.temporal_1(steps, present, dropout)
             steps = self.agent_agent_2(
                 steps, graph.neighbours, self.neighbour_embedding, dropout, self.neighbour_update
             )
-        local, use = self.lanes_now(self.temporal_2(steps, present, dropout), graph, dropout)
+        local, late = self.lanes_now(self.temporal_2(steps, present, dropout), graph, dropout)
         output = self.decoder(local, self.global_interactor(local, graph.pairs, dropout))
-        return output._replace(lane_use=_both_stages(early_use, use))
+        stages = (early, graph.near_lanelets, graph.agents.poses), (late, graph.lanelets, graph.agents.poses[:, -1:])
+        scored = [
+            Scored(lanes.scores, lanelets, poses, radius)
+            for (lanes, lanelets, poses), radius in zip(stages, self.radii, strict=True)
+            if self.lanelet_weight and lanes.scores is not None
+        ]
+        return output._replace(lane_use=_both_stages(early.use, late.use), auxiliary=scored or None)
 
     def loss_sums(self, output: Output, targets: Targets) -> Terms:
         """The terms of the loss, summed over a pack. With `printed_loss`, they follow equations 23 to 25 exactly."""
         if self.printed_loss:
-            return laplace.loss_sums(output, targets, self.by_endpoint, summed=True)  # equation 24
-        return super().loss_sums(output, targets)
+            terms = laplace.loss_sums(output, targets, self.by_endpoint, summed=True)  # equation 24
+        else:
+            terms = super().loss_sums(output, targets)
+        if self.lanelet_weight:
+            each_agent = sum(cross_entropy(stage, targets) for stage in output.auxiliary)
+            terms["lanelets"] = self.lanelet_weight * jnp.sum(each_agent * targets.counted.any(axis=1))
+        return terms
 
     def loss_counts(self, targets: Targets) -> Terms:
         """What each of those terms is divided by."""
+        ours = {"lanelets": 1.0 * targets.counted.any(axis=1).sum()} if self.lanelet_weight else {}
         if self.printed_loss:  # 23 divides by the steps alone, and 25 by nothing
-            return {"regression": 1.0 * targets.counted.sum(), "classification": jnp.zeros(())}
-        return super().loss_counts(targets)
+            return ours | {"regression": 1.0 * targets.counted.sum(), "classification": jnp.zeros(())}
+        return ours | super().loss_counts(targets)
 
-    def lanes_at_each_step(self, steps: Steps, graph: TSGNGraph, dropout: Dropout) -> tuple[Steps, LaneUse | None]:
+    def lanes_at_each_step(self, steps: Steps, graph: TSGNGraph, dropout: Dropout) -> tuple[Steps, Selected]:
         """Stage one's agent-lane layer: the new state of each step, and which lanes were used."""
-        if self.agent_lane_1 is None:
-            return steps, None
         lanes = Selected(graph.near_lanes)
+        if self.agent_lane_1 is None:
+            return steps, lanes
         if self.selection_1:
             lanes = self.selection_1(steps, graph.agents.poses, graph.near_lanelets, graph.near_room, graph.vectors)
-        return self.agent_lane_1(steps, lanes.edges, self.lane_embedding, dropout, gains=lanes.gains), lanes.use
+        return self.agent_lane_1(steps, lanes.edges, self.lane_embedding, dropout, gains=lanes.gains), lanes
 
-    def lanes_now(self, x: States, graph: TSGNGraph, dropout: Dropout) -> tuple[States, LaneUse | None]:
+    def lanes_now(self, x: States, graph: TSGNGraph, dropout: Dropout) -> tuple[States, Selected]:
         """Stage two's agent-lane layer: each agent's new state, and which lanes were used."""
         lanes = Selected(graph.lanes)
         if self.selection_2:
             lanes = self.selection_2(x, graph.agents.poses[:, -1], graph.lanelets, graph.room, graph.vectors)
-        return self.agent_lane_2(x, lanes.edges, self.lane_embedding, dropout, self.lane_update, lanes.gains), lanes.use
+        return self.agent_lane_2(x, lanes.edges, self.lane_embedding, dropout, self.lane_update, lanes.gains), lanes
 
 
 def _both_stages(each_step: LaneUse | None, now: LaneUse | None) -> LaneUse | None:

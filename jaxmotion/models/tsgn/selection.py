@@ -31,6 +31,7 @@ class Selected(NamedTuple):
     edges: Tiles
     gains: Float[Array, "tiles slots heads"] | None = None  # the lanelet's score, for equation 27
     use: LaneUse | None = None  # a row for each receiver
+    scores: Float[Array, "lanelet_tiles slots heads"] | None = None  # of all candidates
 
 
 class LaneletSelection(nnx.Module):
@@ -40,7 +41,8 @@ class LaneletSelection(nnx.Module):
     those get features and embeddings. No receiver's selection depends on the other scenes of the pack.
     """
 
-    def __init__(self, config: ConfigDict, tile: int, rngs: nnx.Rngs, units: Units = ()):
+    def __init__(self, config: ConfigDict, tile: int, rngs: nnx.Rngs, units: Units = (), shown: bool = True):
+        """`shown` says whether pictures need the kept lanelets in the order of their scores."""
         model = config.model
         self.extended = config.graph.extended
         self.tile = tile
@@ -49,6 +51,7 @@ class LaneletSelection(nnx.Module):
         self.weighted = model.weigh_by_lanelet
         self.normalised = model.normalise_scores
         self.uncapped = config.graph.uncapped_selection
+        self.ranked = shown or not self.uncapped
         self.categories = lane_categories(config.graph.types)
         features = FEATURES[self.extended][2]
         self.units = (*units[:features], *[1] * sum(self.categories)) if units else ()
@@ -97,7 +100,7 @@ class LaneletSelection(nnx.Module):
         if self.uncapped:
             room = _room_for(-(-for_each_receiver(wanted) // self.tile), len(room.real))
         slots = for_each_receiver(room.real, room.receivers) * self.tile
-        kept = compact(score, wanted, lanelets.receivers, slots, len(room.real) * self.tile)
+        kept = compact(score if self.ranked else None, wanted, lanelets.receivers, slots, len(room.real) * self.tile)
 
         group, member, mask = (field.reshape(-1, self.tile) for field in kept[:3])
         rows = (lanelets.first_vector[..., None] + lanelets.offsets).reshape(score.size, -1)[group, member] * mask
@@ -113,7 +116,7 @@ class LaneletSelection(nnx.Module):
         gains = by_head.reshape(-1, self.heads)[group]
         if self.normalised:
             gains = _over_their_mean(gains, edges, len(x))
-        return Selected(edges, gains if self.weighted else None, use)
+        return Selected(edges, gains if self.weighted else None, use, by_head)
 
 
 def _room_for(needed: Int[Array, "receivers"], tiles: int) -> Room:
