@@ -66,7 +66,7 @@ RANGES: Ranges = {
     **each(ABOVE_ZERO, "model", "modes width heads"),
     **each(NOT_NEGATIVE, "model", "output_ramp output_init"),
     "model.dropout": BELOW_ONE,
-    "optimizer.schedule": one_of("cosine_by_epoch", "cosine", "two_drops", "constant"),
+    "optimizer.schedule": one_of("cosine_by_epoch", "cosine", "linear", "two_drops", "constant"),
     "optimizer.learning_rate": ABOVE_ZERO,
     **each(BELOW_ONE, "optimizer", "warmup beta1 beta2 average"),
     **each(NOT_NEGATIVE, "optimizer", "weight_decay clip_norm"),
@@ -99,7 +99,7 @@ def base_config() -> ConfigDict:
     config.optimizer = optimizer = ConfigDict()  # AdamW
     optimizer.muon = False  # whether Muon takes the hidden Linears' kernels
     optimizer.learning_rate = 5e-4
-    optimizer.schedule = "cosine_by_epoch"  # or "cosine", which moves each step, "two_drops" or "constant"
+    optimizer.schedule = "cosine_by_epoch"  # "cosine" and "linear" fall at each step; or "two_drops", "constant"
     optimizer.warmup = 0.0  # as a share of all steps
     optimizer.beta1 = 0.9
     optimizer.beta2 = 0.999

@@ -51,7 +51,7 @@ RANGES: Ranges = {
 }
 
 
-def with_recipe(recipe: Mapping[str, Any], variants: str = "") -> ConfigDict:
+def with_recipe(recipe: Mapping[str, Any], variants: str = "", own_variants: Variants | None = None) -> ConfigDict:
     """Convoy's config, with the dotted fields of `recipe` changed or added, and then with the variants."""
     config = base_config()
     graph = config.graph
@@ -78,9 +78,11 @@ def with_recipe(recipe: Mapping[str, Any], variants: str = "") -> ConfigDict:
     model.passes = 2  # of each agent's own modes
     model.world_passes = 0  # 0: no worlds
     model.plan_departures = False  # whether an agent sees how a neighbour's plan departs from constant velocity
+    model.differences = False  # whether it sees how velocities and headings change from step to step, for smooth tracks
     model.track_filter = False  # whether it learns to filter each agent's past, for tracks with noise
     model.scales = False  # whether it gives the size of its errors, from which regions are made
     model.learned_headings = True  # whether worlds have a head for headings; otherwise they follow the path
+    model.winners_only = False  # whether gradients pass through the winning modes alone: quicker with many modes
     model.midway_weight = 0.0  # in the loss, of the least error at half the horizon, for use at shorter ones
     model.likeliest_weight = 0.0  # in the loss, of the likeliest mode's error, which keeps that mode central
     model.ranking_weight = 0.0  # of the same error for the logits, which then put a central mode first
@@ -91,7 +93,7 @@ def with_recipe(recipe: Mapping[str, Any], variants: str = "") -> ConfigDict:
     config.optimizer.update({"schedule": "cosine", "warmup": 0.03, "clip_norm": 1.0})
     config.train.update({"epochs": 40, "batch_size": 32, "pack_size": 8})
     config.update_from_flattened_dict(recipe)
-    return finish(config, variants, VARIANTS, _NO_RAMP, _NO_RAMP)
+    return finish(config, variants, {**VARIANTS, **(own_variants or {})}, _NO_RAMP, _NO_RAMP)
 
 
 def get_config(variants: str = "") -> ConfigDict:

@@ -1,4 +1,4 @@
-"""Convoy for all five sets of ETH/UCY. It has the variants of `convoy`.
+"""Convoy for all five sets of ETH/UCY. It has the variants of `convoy`, and `best`.
 
 jaxmotion train --config convoy_eth_ucy --data DATA --workdir RUN
 """
@@ -15,7 +15,9 @@ RECIPE = {
     "train.epochs": 12,
     "train.pack_size": 16,
 }
+# For the benchmark, which asks for 20 modes and not for their probabilities.
+BEST = {"model.winners_only": True, "train.pack_size": 8}
 
 
 def get_config(variants: str = "") -> ConfigDict:
-    return convoy.with_recipe(RECIPE, variants)
+    return convoy.with_recipe(RECIPE, variants, {"best": BEST})

@@ -23,7 +23,15 @@ RECIPE = {
     "train.epochs": 16,
     "train.batch_size": 16,
 }
+# For Argoverse 1's benchmark, which needs neither worlds nor regions. Without worlds, few standing agents are trained.
+BEST = {
+    "model.world_passes": 0,
+    "model.scales": False,
+    "optimizer.schedule": "linear",
+    "train.epochs": 24,
+    "train.batch_size": 32,
+}
 
 
 def get_config(variants: str = "") -> ConfigDict:
-    return convoy.with_recipe(RECIPE, variants)
+    return convoy.with_recipe(RECIPE, variants, {"best": BEST})

@@ -17,7 +17,7 @@ Rule = Callable[..., Value | list[Value]]  # takes the graph, the result's shape
 
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _ALGEBRA = ("abs", "add", "ceil", "div", "floor", "min", "mul", "neg", "sign", "sub")
-_FUNCTIONS = ("atan", "cos", "erf", "exp", "log", "sin", "sqrt", "tanh")
+_FUNCTIONS = ("asinh", "atan", "cos", "erf", "exp", "log", "sin", "sqrt", "tanh")
 _ARITHMETIC = {name: name.title() for name in (*_ALGEBRA, *_FUNCTIONS)} | {"logistic": "Sigmoid"}
 _LOGIC = {"and": "And", "or": "Or", "xor": "Xor", "not": "Not"}
 _COMPARISONS = {"eq": "Equal", "lt": "Less", "le": "LessOrEqual", "gt": "Greater", "ge": "GreaterOrEqual"}

@@ -68,6 +68,8 @@ def _ignored(config: ConfigDict) -> Iterator[tuple[str, str]]:
 
 def _convoy(model: ConfigDict, graph: ConfigDict) -> Iterator[tuple[str, str]]:
     yield "model.output_ramp", "in convoy, which corrects velocities"
+    if model.winners_only:
+        yield "model.midway_weight model.likeliest_weight", "with model.winners_only"
     if not graph.lanes:
         yield "graph.piece_length", "without graph.lanes"
     if not graph.plan_share:
@@ -87,7 +89,8 @@ def _tsgn(model: ConfigDict, graph: ConfigDict) -> Iterator[tuple[str, str]]:
     if graph.lane_budget or graph.uncapped_selection:
         yield "graph.most_lane_vectors graph.most_near_lane_vectors", "where lanelets are selected"
     else:
-        yield "model.lanelet_threshold model.weigh_by_lanelet model.normalise_scores", "without lanelet selection"
+        fields = "model.lanelet_threshold model.weigh_by_lanelet model.normalise_scores model.lanelet_loss"
+        yield fields, "without lanelet selection"
     if graph.uncapped_selection:
         yield "graph.lane_budget", "with graph.uncapped_selection"
     if not graph.near_lane_radius:

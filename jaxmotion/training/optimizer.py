@@ -9,6 +9,8 @@ from ml_collections import ConfigDict
 
 from jaxmotion.training.groups import Grouped, decays, for_muon
 
+_FALLING = 0.8  # the share of the steps after the warm-up in which a linear schedule falls to zero
+
 
 def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
     """For parameters in groups, at a rate of 1.
@@ -79,6 +81,8 @@ def learning_rate(config: ConfigDict, step: int, steps_per_epoch: int, epochs: i
     if config.schedule == "two_drops":  # FTGN's: to a fifth after 24 epochs of 36, and again after 30
         epoch = step // steps_per_epoch
         return config.learning_rate / 5 ** ((36 * epoch >= 24 * epochs) + (36 * epoch >= 30 * epochs))
+    if config.schedule == "linear":
+        return config.learning_rate * min((steps - step) / (_FALLING * max(steps - warmup, 1)), 1)
     progress = {
         "constant": 0.0,
         "cosine": (step - warmup) / max(steps - warmup, 1),

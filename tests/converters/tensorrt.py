@@ -10,7 +10,7 @@ _FLOATS = {"FLOAT"}
 _NUMBERS = {"FLOAT", "INT32", "INT64"}
 _GROUPS = {
     "And Not Or Xor": {"BOOL"},
-    "Atan Ceil Cos CumSum Erf Exp Floor Log MatMul Reciprocal Sigmoid Sin Sqrt Tanh": _FLOATS,
+    "Asinh Atan Ceil Cos CumSum Erf Exp Floor Log MatMul Reciprocal Sigmoid Sin Sqrt Tanh": _FLOATS,
     "Abs Add Div Max Min Mul Neg Pad Relu Sign Sub": _NUMBERS,
     "Equal Greater GreaterOrEqual Less LessOrEqual": _NUMBERS,
     "ArgMax ArgMin ReduceMax ReduceMin ReduceProd ReduceSum TopK": _NUMBERS,

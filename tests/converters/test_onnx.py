@@ -96,7 +96,7 @@ def blank_forward(network):
     return Forward(network.architecture, weights.by_name(network.params), blank)
 
 
-@pytest.mark.parametrize("name", ["hivt_64_av2:quick", "hivt_64_fast", "convoy_interaction"])
+@pytest.mark.parametrize("name", ["hivt_64_av2:quick", "hivt_64_fast", "convoy_interaction:best"])
 def test_tensorrt_takes_every_operator_and_type(name):
     import onnx
 

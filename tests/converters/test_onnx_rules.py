@@ -27,6 +27,7 @@ INPUTS = {
 def arithmetic(x, rows, **_):
     functions = [jnp.abs, jnp.ceil, jnp.floor, jnp.sign, jnp.cos, jnp.sin, jnp.tanh, jnp.square, jax.lax.erf]
     functions += [jax.nn.relu, jax.nn.elu, jax.nn.sigmoid, jax.nn.softmax, jax.nn.log_softmax, jax.nn.softplus]
+    functions += [jnp.arcsinh]
     positive = x * x + 1
     others = [x**3, jax.lax.rsqrt(positive), jnp.sqrt(positive), jnp.clip(-x, -0.5, 0.2), x / positive[:1, :, :1]]
     return [function(x) for function in functions] + others + [jax.lax.div(rows, 2), (3 * x).astype(int)]

@@ -10,12 +10,13 @@ from data_pipeline.graphs.convoy import Targets
 from jaxmotion import extend, load_config, make_scene, models
 from jaxmotion.models.convoy import loss, track_filter
 from jaxmotion.models.convoy.features import Inputs
+from jaxmotion.ops.dropout import Dropout
 from jaxmotion.ops.token_attention import attend
 from jaxmotion.output import Output, WorldOutput
 from jaxmotion.runs.logs import read_metrics
 from jaxmotion.runs.peek import roughness_of
 from jaxmotion.training.dataset_defaults import for_dataset
-from tests.helpers import SPEC, fitting, python_of
+from tests.helpers import SPEC, Network, fitting, python_of
 from tests.plugins import forgotten_afterwards
 
 
@@ -51,6 +52,23 @@ def test_the_logits_follow_the_last_layers_final_error_and_not_its_mean_error():
 def test_the_optional_terms_weigh_the_least_and_the_likeliest_errors():
     found = terms(logits=(0, np.log(3) / 4), midway=2.0, likeliest=3.0, ranking=4.0)
     assert [found[name] for name in ("midway", "likeliest", "ranking")] == pytest.approx([2, 12, 1 + 3 * 4], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_winners_alone_give_the_same_regression_and_its_gradient(scenes):
+    def regression(winners_only):
+        small = {"graph.neighbours": 2, "graph.lanes": 3, "model.encoder_layers": 0}
+        network = Network("convoy", small | {"model.winners_only": winners_only})
+        pack = network.pack(scenes[:2])
+
+        def term(params):
+            model = network.architecture.bind(params)
+            return model.loss_sums(model(pack, Dropout()), pack.targets)["regression"]
+
+        return jax.jit(jax.value_and_grad(term))(network.params)
+
+    found, expected = regression(True), regression(False)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3), found, expected)
 
 
 def test_the_heading_learns_the_recorded_one():

@@ -93,3 +93,9 @@ def test_a_tuple_comes_back_from_a_run_folder_as_a_tuple(tmp_path):
     config = load_config(tmp_path / "own.py", {"model.sizes": "8"})
     restored = restore_config(json.loads(config.to_json()), lambda: load_config(tmp_path / "own.py"))
     assert restored.to_dict() == config.to_dict()
+
+
+def test_the_linear_schedule_is_level_for_a_fifth_and_then_falls_to_zero():
+    fields = {"optimizer.schedule": "linear", "optimizer.warmup": 0.0, "optimizer.learning_rate": 1.0}
+    rates = [learning_rate(load_config("convoy", fields).optimizer, step, 10, 10) for step in (0, 20, 60, 99)]
+    assert rates == pytest.approx([1, 1, 0.5, 1 / 80])

@@ -18,6 +18,8 @@ from jaxmotion.runs.ignored_fields import require_all_used
         ("convoy", "model.output_ramp", 0.5),
         ("hivt_64_fast", "train.fault_noise", 0.2),
         ("tsgn", "model.lanelet_threshold", 0.5),
+        ("tsgn", "model.lanelet_loss", 0.5),
+        ("convoy_eth_ucy:best", "model.midway_weight", 0.5),
         ("tsgn:quick", "model.printed_loss", True),
         ("vectornet", "graph.contact_distance", 3.0),
         ("ftgn:no_goals", "model.goal_source", "agent"),

@@ -83,6 +83,21 @@ class Twin:
         )
         return flat(*map(soft_clip, steps), seen / 2, *own)
 
+    def differences(self, i):
+        position, heading, velocity = self.agents.past[i].swapaxes(0, 1).astype(float)
+        position[~self.agents.step_mask[i]] = np.nan
+        velocity[~(heading.any(axis=1) | velocity.any(axis=1))] = np.nan
+        heading[~heading.any(axis=1)] = np.nan
+        scale = self.unit * self.seconds
+        velocity, moves = velocity / scale, np.diff(position, axis=0) / self.seconds / scale
+
+        def of(values, *sizes):
+            return [np.diff(values, order, axis=0) / size for order, size in enumerate(sizes, 1)]
+
+        slip = (moves - (velocity[1:] + velocity[:-1]) / 2) / 0.03
+        parts = *of(velocity, 0.05, 0.008, 0.004), slip, *of(moves, 0.05, 0.03), *of(heading[:, 1], 0.005, 0.002)
+        return np.arcsinh(np.nan_to_num(flat(*parts)))
+
     def neighbour_features(self, i):
         rows = []
         for slot, (j, vectors) in enumerate(zip(self.neighbours.row[i], self.neighbours.vectors[i], strict=True)):
@@ -107,6 +122,8 @@ class Twin:
 
     def encoded(self, i):
         x = mlp(self.p["history_encoder"], self.history(i))
+        if "difference_encoder" in self.p:
+            x = x + mlp(self.p["difference_encoder"], self.differences(i))
         for p in self.p["encoder"].values():
             normed = layer_norm(p["norm"], x)
             x = x + attention(p["to_neighbours"], normed, self.neighbour_tokens[i], [self.neighbours.weight[i]] * 4)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from ml_collections import ConfigDict
 
 from data_pipeline.scene import DatasetSpec
@@ -77,6 +77,7 @@ class Decoder(nnx.Module):
 
     def __init__(self, config: ConfigDict, spec: DatasetSpec, has_map: bool, joint: bool, rngs: nnx.Rngs):
         self.spec = spec
+        self.detached = config.winners_only and not joint  # its layers then learn through `only` alone
         self.to_modes = Linear(config.width, config.modes * config.width, rngs, gain=config.modes**0.5 / 2)
         count = config.world_passes if joint else config.passes
         self.layers = nnx.List([RefinementLayer(config, spec, has_map, joint, rngs) for _ in range(count)])
@@ -89,13 +90,9 @@ class Decoder(nnx.Module):
         )
 
     def __call__(self, x: Float[Array, "agents 1 width"], context: Context, dropout: Dropout) -> Decoded:
-        x = x + self.to_modes(x).reshape(len(x), -1, x.shape[-1])
-        latest = context.inputs.keeping_plans(context.first_guess)
-        trajectories = []
-        for layer in self.layers:
-            x, change = layer(x, jax.lax.stop_gradient(latest), context, dropout)
-            trajectories.append(context.inputs.keeping_plans(latest + change))
-            latest = jax.lax.stop_gradient(trajectories[-1])  # so each layer learns from its own loss alone
+        x, trajectories = self._refined(self._modes(x), context, dropout)
+        if self.detached:
+            x, trajectories = jax.lax.stop_gradient((x, trajectories))
         normed = self.norm(x)
         return Decoded(
             trajectories,
@@ -103,6 +100,25 @@ class Decoder(nnx.Module):
             None if self.turn is None else _CORRECTION * _integrated(self.turn(normed), self.spec, axes=1)[..., 0],
             None if self.scale is None else self._scales(self.scale(normed), context),
         )
+
+    def only(
+        self, modes: Int[Array, "agents chosen"], x: Float[Array, "agents 1 width"], context: Context, dropout: Dropout
+    ) -> list[Trajectories]:
+        """Each layer's trajectories for just these modes of each agent. Outside worlds, no mode depends on another."""
+        chosen = jnp.take_along_axis(self._modes(x), modes[..., None], axis=1)
+        return self._refined(chosen, context, dropout)[1]
+
+    def _modes(self, x: Float[Array, "agents 1 width"]) -> States:
+        return x + self.to_modes(x).reshape(len(x), -1, x.shape[-1])
+
+    def _refined(self, x: States, context: Context, dropout: Dropout) -> tuple[States, list[Trajectories]]:
+        latest = context.inputs.keeping_plans(context.first_guess)
+        trajectories = []
+        for layer in self.layers:
+            x, change = layer(x, jax.lax.stop_gradient(latest), context, dropout)
+            trajectories.append(context.inputs.keeping_plans(latest + change))
+            latest = jax.lax.stop_gradient(trajectories[-1])  # so each layer learns from its own loss alone
+        return x, trajectories
 
     def _scales(self, knots: Float[Array, "agents modes 2*knots"], context: Context) -> Array:
         """The head gives the logs of factors on a scale that grows with time, as errors usually do."""

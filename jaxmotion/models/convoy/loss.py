@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import jraph
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from data_pipeline.graphs.convoy import Targets
 from jaxmotion.models.base import Terms
@@ -38,6 +38,8 @@ def sums(output: Output, targets: Targets, unit: float, optional: Weights = _NON
     midway, likeliest, ranking = optional
     errors = _errors(output.auxiliary["modes"], targets) * _METRES / unit
     regression, classification, _ = _winner_takes_all(errors, output.logits)
+    if "winners" in output.auxiliary:  # the same least errors, but with a gradient
+        regression = _regression(_errors(output.auxiliary["winners"], targets) * _METRES / unit)
     terms = {"regression": regression @ targets.weights, "classification": classification @ targets.weights}
     if midway:
         terms["midway"] = midway * _least_midway_error(output, targets) @ targets.weights * _METRES / unit
@@ -61,6 +63,11 @@ def counts(targets: Targets) -> Terms:
     by_agent = "regression", "classification", "midway", "likeliest", "ranking", "likelihood", "world_likelihood"
     agents = dict.fromkeys(by_agent, targets.weights.sum())
     return agents | dict.fromkeys(("world_regression", "world_classification", "heading"), _shares(targets).sum())
+
+
+def winners(layers: Float[Array, "layers agents modes steps 2"], targets: Targets) -> Int[Array, "agents 2*layers"]:
+    """The modes that the regression moves: after each layer, the one of the least ADE and the one of the least FDE."""
+    return _errors(layers, targets).argmin(axis=-1).reshape(layers.shape[1], -1)
 
 
 def _world_sums(worlds: WorldOutput, stages: Array, targets: Targets, unit: float) -> Terms:
@@ -119,12 +126,16 @@ def _winner_takes_all(
 ) -> tuple[Float[Array, "agents"], Float[Array, "agents"], Float[Array, "agents modes"]]:
     """Gives each agent's regression loss, its classification loss, and its winning mode, one-hot.
 
-    The regression is the least ADE and FDE, averaged over the layers. The winner ends nearest after the last layer.
+    The winner ends nearest after the last layer.
     """
-    winners = jax.nn.one_hot(errors.argmin(axis=-1), errors.shape[-1])
-    least = (errors * winners).sum(axis=-1).mean(axis=1)
-    winner = winners[:, -1, 1]
-    return least[:, 0] + _FINAL * least[:, 1], _CLASSIFICATION * optax.softmax_cross_entropy(logits, winner), winner
+    winner = jax.nn.one_hot(errors[:, -1, 1].argmin(axis=-1), errors.shape[-1])
+    return _regression(errors), _CLASSIFICATION * optax.softmax_cross_entropy(logits, winner), winner
+
+
+def _regression(errors: Float[Array, "agents layers 2 modes"]) -> Float[Array, "agents"]:
+    """The least ADE and FDE, averaged over the layers. Of modes that tie, the first takes the whole gradient."""
+    least = (errors * jax.nn.one_hot(errors.argmin(axis=-1), errors.shape[-1])).sum(axis=-1).mean(axis=1)
+    return least[:, 0] + _FINAL * least[:, 1]
 
 
 def _shares(targets: Targets) -> Float[Array, "agents"]:

@@ -12,7 +12,7 @@ from data_pipeline.graphs.convoy import ConvoyGraph, Targets
 from data_pipeline.scene import DatasetSpec
 from jaxmotion.layers.basic import MLP, LayerNorm
 from jaxmotion.models.base import Model, Terms
-from jaxmotion.models.convoy import features, loss
+from jaxmotion.models.convoy import differences, features, loss
 from jaxmotion.models.convoy.decoder import Decoded, Decoder
 from jaxmotion.models.convoy.features import WAYPOINTS, Inputs, concat_features
 from jaxmotion.models.convoy.layers import Context, EncoderLayer
@@ -47,6 +47,7 @@ class Convoy(Model):
         self.spec = spec
         self.unit = model.unit
         self.plan_departures = model.plan_departures
+        self.winners_only = model.winners_only
         self.loss_weights = loss.Weights(model.midway_weight, model.likeliest_weight, model.ranking_weight)
         history_size = features.history_size(spec.observed_steps)
         neighbour_size = features.NEIGHBOUR_FEATURES + 2 * WAYPOINTS * model.plan_departures
@@ -62,11 +63,20 @@ class Convoy(Model):
         self.marginal_decoder = Decoder(model, spec, has_map, False, rngs)
         self.joint_decoder = Decoder(model, spec, has_map, True, rngs) if model.world_passes else None
         self.track_filter = TrackFilter(model.width, rngs) if model.track_filter else None
+        self.difference_encoder = (
+            MLP(differences.size(spec.observed_steps), 2 * model.width, model.width, rngs, norm=False)
+            if model.differences
+            else None
+        )
 
     def __call__(self, graph: ConvoyGraph, dropout: Dropout) -> Output:
         states, context = self.encode(graph, dropout)
         modes = self.marginal_decoder(states, context, dropout)
         stages = {"modes": self.unit * jnp.stack(modes.trajectories)}
+        if self.winners_only and graph.targets is not None:
+            # Only the loss reads these, so a forecast's program leaves them out.
+            winners = loss.winners(stages["modes"], graph.targets)
+            stages["winners"] = self.unit * jnp.stack(self.marginal_decoder.only(winners, states, context, dropout))
         output = Output(stages["modes"][-1], modes.logits, auxiliary=stages, path_scales=self._scales(modes))
         if self.joint_decoder is None:
             return output
@@ -79,6 +89,8 @@ class Convoy(Model):
         """Each agent's state, after it has attended to its neighbours and its map, and what the decoders attend to."""
         inputs = Inputs(graph, self.unit, self.spec.step_seconds)
         states = self.history_encoder(inputs.history())
+        if self.difference_encoder is not None:
+            states += self.difference_encoder(differences.features(inputs))
         velocity = inputs.velocity
         if self.track_filter is not None:
             velocity, motion = self.track_filter(inputs)
