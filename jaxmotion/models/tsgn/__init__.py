@@ -14,6 +14,8 @@ The paper's equations, with graphs/ in data_pipeline:
     26      lanelets and their features: graphs/lanelets.py
     27      scores, selection and weighting: selection.py
 
+lanelet_loss.py is not the paper's. It teaches those scores, in the variant `taught_selection`.
+
 Our choices where the paper is silent:
 
 - After a gap, displacement and velocity are zero, as in HiVT. The heading follows the move across the gap.
