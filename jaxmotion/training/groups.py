@@ -15,6 +15,7 @@ from jaxmotion.models.weights import Params
 Grouped = dict[str, Any]
 
 _LEAST_SIDE = 16  # of a kernel that Muon takes; narrower ones read raw features or give outputs
+_TPU_LANES = 128
 
 
 def decays(group: str) -> bool:
@@ -54,12 +55,19 @@ class Groups:
 
         return {group: joined(group, [leaves[n] for n in members]) for group, members in self._members.items()}
 
-    def split(self, grouped: Grouped) -> Params:
+    def split(self, grouped: Grouped, for_tpu: bool = False) -> Params:
+        """The reverse of `join`. With `for_tpu`, each part is cut out before it gets its shape.
+
+        A TPU's compiler would otherwise give the whole vector a part's width, and pad its rows to 128: for a kernel
+        with two columns, that is 64 times the size of all the weights.
+        """
         leaves = [optax.MaskedNode()] * len(self._shapes)
         for group, members in self._members.items():
             if not isinstance(grouped[group], optax.MaskedNode):
                 flat = grouped[group].reshape(-1)
                 ends = np.cumsum([np.prod(self._shapes[number], dtype=int) for number in members])
                 for number, part in zip(members, flat.__array_namespace__().split(flat, ends[:-1]), strict=True):
-                    leaves[number] = part.reshape(self._shapes[number])
+                    shape = self._shapes[number]
+                    padded = for_tpu and len(shape) > 1 and not for_muon(group) and shape[-1] % _TPU_LANES
+                    leaves[number] = (jax.lax.optimization_barrier(part) if padded else part).reshape(shape)
         return self._structure.unflatten(leaves)

@@ -103,7 +103,7 @@ def make_step(
         packs, controls = transfers.unbundled(bundle, like)
         own = len(stop)
         place = jax.lax.axis_index(mesh.AXIS) * own + jnp.arange(own)
-        params = groups.split(carry.state.params)
+        params = groups.split(carry.state.params, for_tpu=devices.all[0].platform == "tpu")
         with devices.computing(architecture.config):
             gradient, terms, bad = gradients(architecture, params, packs, mix(controls.seed, place), together)
         gradient = jax.lax.optimization_barrier(groups.join(gradient))  # or each of its readers joins it anew
