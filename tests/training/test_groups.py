@@ -30,6 +30,16 @@ def test_groups_are_few_and_split_into_what_was_joined(muon, shapes):
     assert_same_arrays(by_name(groups.split(groups.join(params))), by_name(params))
 
 
+@pytest.mark.parametrize(("for_tpu", "sizes"), [(False, []), (True, [32])])
+def test_only_for_a_tpu_a_narrow_kernel_is_cut_out_before_it_is_shaped(for_tpu, sizes):
+    params = drawn(0)
+    groups = Groups(params, muon=True)
+    split = jax.jit(lambda grouped: groups.split(grouped, for_tpu))
+    operations = split.trace(groups.join(params)).jaxpr.eqns
+    assert [each.invars[0].aval.size for each in operations if each.primitive.name == "optimization_barrier"] == sizes
+    assert_same_arrays(by_name(jax.device_get(split(groups.join(params)))), by_name(params))
+
+
 def test_groups_take_the_step_of_optaxs_adamw_on_each_array():
     params, gradient = drawn(0), drawn(1)
     groups = Groups(params, muon=False)
