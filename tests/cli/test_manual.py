@@ -89,6 +89,13 @@ def test_commands_have_valid_flags_and_configs(page, monkeypatch):
             importlib.import_module(f"jaxmotion.{name}").main(words)
 
 
+def test_no_two_trainings_share_a_folder():
+    """`train` would refuse the second to a reader who follows both pages."""
+    trainings = {tuple(words) for page in PAGES for words in commands_of(page) if words[0] == "train"}
+    folders = [words[words.index("--workdir") + 1] for words in trainings]
+    assert {folder for folder in folders if "RUN" not in folder and folders.count(folder) > 1} == set()
+
+
 def test_the_list_of_commands_is_complete():
     text = (ROOT / "docs" / "commands.md").read_text()
     assert [name for name in COMMANDS if f"| `{name}" not in text] == []
