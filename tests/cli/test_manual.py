@@ -89,10 +89,11 @@ def test_commands_have_valid_flags_and_configs(page, monkeypatch):
             importlib.import_module(f"jaxmotion.{name}").main(words)
 
 
-def test_no_two_trainings_share_a_folder():
-    """`train` would refuse the second to a reader who follows both pages."""
-    trainings = {tuple(words) for page in PAGES for words in commands_of(page) if words[0] == "train"}
-    folders = [words[words.index("--workdir") + 1] for words in trainings]
+@pytest.mark.parametrize(("command", "output"), [("train", "--workdir"), ("prepare", "--data"), ("export", "--out")])
+def test_no_two_commands_write_one_folder(command, output):
+    """The second would be refused to a reader who follows both pages."""
+    calls = {tuple(words) for page in PAGES for words in commands_of(page) if words[0] == command}
+    folders = [words[words.index(output) + 1] for words in calls]
     assert {folder for folder in folders if "RUN" not in folder and folders.count(folder) > 1} == set()
 
 
