@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from data_pipeline.graphs import geometry
+from data_pipeline.graphs import geometry, nearest
 from data_pipeline.graphs.base import Array, Edges
 from data_pipeline.graphs.kinematics import LaneVectors, Poses, lane_features
 
 VECTORS = 9
 CANDIDATE_TILE = 8
+# A subset of a lanelet's vectors is a number with a bit for each. These tables give its size, and its members first.
+_BITS = (np.arange(1 << VECTORS)[:, None] >> np.arange(VECTORS)) & 1
+_SIZES = _BITS.sum(axis=1).astype(np.uint8)
+_MEMBERS = np.argsort(-_BITS, kind="stable").astype(np.uint8)
 
 
 class Candidates(NamedTuple):
@@ -66,22 +70,21 @@ class Lanelets:
         A receiver has room for `share` of its vectors, to the nearest tile of `width`, and for one tile at least.
         """
         near = np.unique(np.searchsorted(self.first, self.vectors.near(receivers.position, radius), "right") - 1)
-        exists = np.arange(VECTORS) < self.sizes[near, None]
-        starts = np.where(exists, self.vectors.start[self.first[near, None] + np.arange(VECTORS) * exists], np.nan)
-        inside = geometry.within(starts - receivers.position[:, None, None], radius)
-        counts = inside.sum(axis=2, dtype=np.uint8)
+        places = np.arange(VECTORS, dtype=np.uint16)[:, None]
+        exists = places < self.sizes[near]
+        starts = np.where(exists, self.vectors.start[self.first[near] + places * exists], np.nan)
+        inside = nearest.in_reach(receivers.position, starts.ravel(), radius)
+        subsets = (inside.reshape(len(inside), *starts.shape) << places).sum(axis=1, dtype=np.uint16)
+        counts = _SIZES.take(subsets)
 
         edges = Edges(counts > 0, CANDIDATE_TILE)
         means = self.means.take(near[edges.sender])
         tiles = edges.tiles(
             *lane_features(receivers.take(edges.receiver), means, extended), categories=means.categories
         )
-        candidates = Candidates(
-            *tiles[:4],
-            self.first[near[edges.sender]].astype(np.int32),
-            counts[edges.receiver, edges.sender] * edges.mask,
-            np.argsort(~inside[edges.receiver, edges.sender], kind="stable").astype(np.uint8),
-        )
+        subsets = subsets[edges.receiver, edges.sender]
+        first = self.first[near[edges.sender]].astype(np.int32)
+        candidates = Candidates(*tiles[:4], first, _SIZES.take(subsets) * edges.mask, _MEMBERS.take(subsets, axis=0))
         total = counts.sum(axis=1, dtype=int)
         room = np.clip(np.round(share * total / width), total > 0, -(-total // width)).astype(int)
         return candidates, Room(np.repeat(np.arange(len(room), dtype=np.int32), room), np.ones(room.sum(), bool))

@@ -1,5 +1,7 @@
 """HiVT's gated graph attention (its section 3.3), over local edges and over all pairs of agents."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
@@ -52,7 +54,8 @@ class LocalAttention(GraphAttention):
     """Updates each node's state from its edges. Keys and values come from the embedded edges alone.
 
     It takes the states, the edges in tiles and the `Embedding` of their features. TSGN also gives an `edge_update`,
-    and `gains` that multiply the attention weights.
+    and `gains` that multiply the attention weights. Its selected edges have no features yet: `with_features` gives
+    them to a chunk of tiles, so a chunk that is skipped costs nothing.
     """
 
     def __call__(
@@ -63,6 +66,7 @@ class LocalAttention(GraphAttention):
         dropout: Dropout,
         edge_update: EdgeUpdate | None = None,
         gains: Float[Array, "tiles slots heads"] | None = None,
+        with_features: Callable[[Tiles], Tiles] | None = None,
     ) -> Float[Array, "*nodes width"]:
         shape = x.shape
         x = x.reshape(-1, x.shape[-1])
@@ -75,7 +79,8 @@ class LocalAttention(GraphAttention):
             edges, gains, query, from_state = part
 
             def attended() -> tiles.Partial:
-                centred = embed.centred(edges.features, edges.categories)
+                whole = with_features(edges) if with_features else edges
+                centred = embed.centred(whole.features, whole.categories)
                 centred = update.centred(centred, from_state) if update else centred
                 return attend(query, centred, edges.mask, dropout, gains)
 

@@ -23,6 +23,7 @@ from jaxmotion.models.base import Terms, ramped
 from jaxmotion.models.distance import LaplaceOrDistanceModel
 from jaxmotion.models.tsgn.lanelet_loss import Scored, cross_entropy
 from jaxmotion.models.tsgn.selection import LaneletSelection, Selected
+from jaxmotion.ops import tiles
 from jaxmotion.ops.dropout import Dropout
 
 # For `scaled_inputs`, in metres and seconds: of the features of an agent, a neighbour, a lane and a pair.
@@ -47,8 +48,13 @@ class GRUDecoder(nnx.Module):
         local = jnp.broadcast_to(local[:, None], modes.shape)
         width = modes.shape[-1]
         states = self.gru.with_constant_input(local.reshape(-1, width), modes.reshape(-1, width), self.steps)
+
+        def heads(states: States, _: Dropout) -> tuple[Array, Array]:
+            return self.position(states), self.scale(states)
+
         positions, scales = (
-            head(states).swapaxes(0, 1).reshape(*modes.shape[:2], self.steps, 2) for head in (self.position, self.scale)
+            points.reshape(self.steps, *modes.shape[:2], 2).transpose(1, 2, 0, 3)
+            for points in tiles.in_chunks(heads, states.reshape(-1, width), 1, Dropout())
         )
         logits = self.logit(jnp.concatenate([modes, local], axis=-1))[..., 0]
         return Output(ramped(positions, self.ramp), logits, laplace.positive_scale(scales))
@@ -146,14 +152,16 @@ class TSGN(LaplaceOrDistanceModel):
             return steps, lanes
         if self.selection_1:
             lanes = self.selection_1(steps, graph.agents.poses, graph.near_lanelets, graph.near_room, graph.vectors)
-        return self.agent_lane_1(steps, lanes.edges, self.lane_embedding, dropout, gains=lanes.gains), lanes
+        edges, gains, with_features = lanes[:3]
+        return self.agent_lane_1(steps, edges, self.lane_embedding, dropout, None, gains, with_features), lanes
 
     def lanes_now(self, x: States, graph: TSGNGraph, dropout: Dropout) -> tuple[States, Selected]:
         """Stage two's agent-lane layer: each agent's new state, and which lanes were used."""
         lanes = Selected(graph.lanes)
         if self.selection_2:
             lanes = self.selection_2(x, graph.agents.poses[:, -1], graph.lanelets, graph.room, graph.vectors)
-        return self.agent_lane_2(x, lanes.edges, self.lane_embedding, dropout, self.lane_update, lanes.gains), lanes
+        edges, gains, with_features = lanes[:3]
+        return self.agent_lane_2(x, edges, self.lane_embedding, dropout, self.lane_update, gains, with_features), lanes
 
 
 def _both_stages(each_step: LaneUse | None, now: LaneUse | None) -> LaneUse | None:

@@ -1,5 +1,7 @@
 """TSGN's Hierarchical Lane Transformer: scores lanelets, and makes edges only for the vectors of the best."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -30,6 +32,7 @@ class Selected(NamedTuple):
 
     edges: Tiles
     gains: Float[Array, "tiles slots heads"] | None = None  # the lanelet's score, for equation 27
+    with_features: Callable[[Tiles], Tiles] | None = None  # for edges that only name their senders
     use: LaneUse | None = None  # a row for each receiver
     scores: Float[Array, "lanelet_tiles slots heads"] | None = None  # of all candidates
 
@@ -104,19 +107,26 @@ class LaneletSelection(nnx.Module):
 
         group, member, mask = (field.reshape(-1, self.tile) for field in kept[:3])
         rows = (lanelets.first_vector[..., None] + lanelets.offsets).reshape(score.size, -1)[group, member] * mask
-        start, vector, heading = _complex(vectors.geometry[rows])
-        senders = LaneVectors(start, vector, heading, vectors.categories[rows], vectors.lane[rows])
-        features = lane_features(Poses(*_complex(poses[room.receivers, None])), senders, self.extended)
-        edges = Tiles(room.receivers, mask, _real(features), senders.categories)
+        edges = Tiles(room.receivers, mask, jnp.zeros((*mask.shape, 0)), senders=rows)
 
-        used = for_each_receiver(wanted * (kept.rank >= 0))
+        taken = wanted * (kept.rank >= 0)
+        used = for_each_receiver(taken)
         place = receivers, jnp.where(kept.rank >= 0, kept.rank, _MOST_SHOWN)
         shown = jnp.full((len(x), _MOST_SHOWN), -1).at[place].set(vectors.lane[lanelets.first_vector], mode="drop")
         use = LaneUse(for_each_receiver(lanelets.counts), used, for_each_receiver(wanted) - used, shown)
-        gains = by_head.reshape(-1, self.heads)[group]
-        if self.normalised:
-            gains = _over_their_mean(gains, edges, len(x))
-        return Selected(edges, gains if self.weighted else None, use, by_head)
+        gains = _over_their_mean(by_head, taken, lanelets.receivers, len(x)) if self.normalised else by_head
+        with_features = functools.partial(_with_features, poses=poses, vectors=vectors, extended=self.extended)
+        of_edges = gains.reshape(-1, self.heads)[group] if self.weighted else None
+        return Selected(edges, of_edges, with_features, use, by_head)
+
+
+def _with_features(edges: Tiles, poses: Float[Array, "receivers 8"], vectors: VectorRows, extended: bool) -> Tiles:
+    """The edges with the features and categories that the graph builder gives to lane edges."""
+    rows = edges.senders
+    start, vector, heading = _complex(vectors.geometry[rows])
+    senders = LaneVectors(start, vector, heading, vectors.categories[rows], vectors.lane[rows])
+    features = lane_features(Poses(*_complex(poses[edges.receivers, None])), senders, extended)
+    return edges._replace(features=_real(features), categories=senders.categories)
 
 
 def _room_for(needed: Int[Array, "receivers"], tiles: int) -> Room:
@@ -125,14 +135,21 @@ def _room_for(needed: Int[Array, "receivers"], tiles: int) -> Room:
     return Room(receivers, jnp.arange(tiles) < needed.sum())
 
 
-def _over_their_mean(gains: Float[Array, "tiles slots heads"], edges: Tiles, receivers: int) -> Array:
-    """Scores sum to 1 over some tens of lanelets, so by themselves they shrink a message that many times."""
-    mask = edges.mask[..., None].astype(gains.dtype)
-    total, count = (
-        jraph.segment_sum(x.sum(axis=1), edges.receivers, receivers, indices_are_sorted=True)
-        for x in (gains * mask, mask)
+def _over_their_mean(
+    scores: Float[Array, "tiles slots heads"],
+    edges: Int[Array, "tiles slots"],
+    receivers: Int[Array, "tiles"],
+    count: int,
+) -> Float[Array, "tiles slots heads"]:
+    """The lanelets' scores over their mean on a receiver's kept edges, of which each lanelet has `edges`.
+
+    Scores sum to 1 over some tens of lanelets, so by themselves they shrink a message that many times.
+    """
+    weights = edges[..., None].astype(scores.dtype)
+    total, number = (
+        jraph.segment_sum(x.sum(axis=1), receivers, count, indices_are_sorted=True) for x in (scores * weights, weights)
     )
-    return gains * mask * (count / (total + 1e-6))[edges.receivers, None]
+    return scores * (number / (total + 1e-6))[receivers, None]
 
 
 def _complex(features: Float[Array, "*rows columns"]) -> list[Array]:
