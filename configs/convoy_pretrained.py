@@ -23,12 +23,15 @@ RECIPE = {
     "train.epochs": 16,
     "train.batch_size": 16,
 }
-# For Argoverse 1's benchmark, which needs neither worlds nor regions. Without worlds, few standing agents are trained.
+# For Argoverse 1's benchmark, which scores one agent and needs no worlds, plans or regions.
+# Without worlds, few standing agents are trained.
 BEST = {
+    "graph.unscored_weight": 0.15,
+    "graph.plan_share": 0.0,
     "model.world_passes": 0,
     "model.scales": False,
     "optimizer.schedule": "linear",
-    "train.epochs": 24,
+    "train.epochs": 36,
     "train.batch_size": 32,
 }
 
