@@ -31,7 +31,7 @@ BEST = {
     "model.world_passes": 0,
     "model.scales": False,
     "optimizer.schedule": "linear",
-    "train.epochs": 36,
+    "train.epochs": 96,
     "train.batch_size": 32,
 }
 
